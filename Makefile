@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PACKAGES := hypergraph solvers plants controllers benchmarks
+
+.PHONY: demo test check clean
+
+demo: $(VENV)/.product
+	$(BIN)/hyperocp demo
+
+test: $(VENV)/.tools
+	$(BIN)/pytest -n 2
+
+# mypy needs the hyperocp namespace on disk, so the checkout is linked under that name.
+check: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	links=$$(mktemp -d) && ln -s "$(CURDIR)" "$$links/hyperocp" && cd "$$links" && \
+	MYPYPATH="$$links" "$(abspath $(BIN))/mypy" --config-file "$(CURDIR)/pyproject.toml" \
+	$(addprefix -p hyperocp.,$(PACKAGES)); status=$$?; rm -rf "$$links"; exit $$status
+
+clean:
+	rm -rf $(VENV) out build *.egg-info
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.product: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.tools: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[test,check]"
+	touch $@ $(VENV)/.product

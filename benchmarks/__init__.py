@@ -1,0 +1,1 @@
+"""The paper's experiments, comparisons with other tools, and the `hyperocp` command."""

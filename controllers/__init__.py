@@ -1,0 +1,1 @@
+"""Minimum-time problems, feedback laws and closed-loop runs."""

@@ -1,0 +1,5 @@
+"""Sparse nonlinear programs, written as hypergraphs."""
+
+from .errors import ModelError
+
+__all__ = ["ModelError"]

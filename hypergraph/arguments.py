@@ -1,0 +1,138 @@
+"""Turn arguments, as people type them, into clean values, or refuse them by name."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import ModelError
+
+Array = NDArray[np.float64]
+
+
+def as_array(value: Any, name: str, missing: float | None = None) -> Array:
+    """Return a new float array of any shape, with `missing` in place of None.
+
+    NaN is refused, and so is None unless `missing` is given.
+    """
+    try:
+        raw = np.array(value)
+    except ValueError:
+        raise ModelError(f"{name} must be a regular array of numbers, not {value!r}") from None
+    absent = None
+    if raw.dtype == object:
+        absent = np.array([item is None for item in raw.flat], dtype=bool).reshape(raw.shape)
+        if missing is None and absent.any():
+            raise ModelError(f"{name} must hold numbers, not None")
+        raw[absent] = 0.0
+    try:
+        if raw.dtype.kind not in "fiubO":
+            raise TypeError
+        array = raw.astype(np.float64, copy=False)
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must hold real numbers, not {value!r}") from None
+    if np.isnan(array).any():
+        raise ModelError(f"{name} contains NaN: {array}")
+    if absent is not None:
+        array[absent] = missing
+    return array
+
+
+def as_vector(
+    value: Any,
+    name: str,
+    size: int | None = None,
+    *,
+    missing: float | None = None,
+    broadcast: bool = False,
+    finite: bool = True,
+) -> Array:
+    """Return a new 1-D float array from a scalar, a sequence, a row or a column.
+
+    Parameters
+    ----------
+    value : array_like
+        What the user passed.
+    name : str
+        The argument's name, for error messages.
+    size : int, optional
+        The required length.
+    missing : float, optional
+        What None stands for. Without it, None is refused.
+    broadcast : bool
+        Whether a single number serves for all components.
+    finite : bool
+        Whether to refuse infinite entries.
+    """
+    # Clean vectors arrive on every controller step, where the general checks would show.
+    if type(value) in (np.ndarray, list, tuple):
+        try:
+            quick = np.array(value)
+        except ValueError:
+            quick = np.empty(())
+        if quick.shape == (size,) and quick.dtype.kind in "fi":
+            quick = quick.astype(np.float64, copy=False)
+            if math.isfinite(sum(quick.tolist())):
+                return quick
+    array = as_array(value, name, missing)
+    if array.ndim > 1 and array.size != max(array.shape):
+        raise ModelError(f"{name} must be a vector, but has the shape {array.shape}")
+    array = array.reshape(-1)
+    if broadcast and size is not None and array.size == 1:
+        array = np.repeat(array, size)
+    if size is not None and array.size != size:
+        raise ModelError(f"{name} must have length {size}, but has length {array.size}")
+    if finite and np.isinf(array).any():
+        raise ModelError(f"{name} must be finite, but is {array}")
+    return array
+
+
+def as_bounds(bounds: Any, name: str, size: int) -> tuple[Array, Array]:
+    """Return lower and upper limits from a pair; None or inf stands for no bound."""
+    try:
+        low, high = (None, None) if bounds is None else bounds
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must be a pair (lower, upper), not {bounds!r}") from None
+    lower, upper = (
+        as_vector(limit, f"the {side} bound of {name}", size, missing=none, broadcast=True, finite=False)
+        for limit, side, none in ((low, "lower", -np.inf), (high, "upper", np.inf))
+    )
+    if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
+        raise ModelError(f"{name}: the bounds are crossed, lower {lower} exceeds upper {upper}")
+    return lower, upper
+
+
+def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+    """Return a whole number from `least` to `most`."""
+    whole = isinstance(value, numbers.Integral) or (
+        isinstance(value, numbers.Real) and float(value).is_integer()
+    )
+    if not whole or isinstance(value, bool):
+        raise ModelError(f"{name} must be a whole number, not {value!r}")
+    if value < least:
+        raise ModelError(f"{name} must be at least {least}, not {value}")
+    if most is not None and value > most:
+        raise ModelError(f"{name} = {int(value):,} is past the limit of {most:,}")
+    return int(value)
+
+
+def as_positive(value: Any, name: str, *, zero: bool = False) -> float:
+    """Return a finite number above zero; `zero` admits zero as well."""
+    clean = type(value) is float and math.isfinite(value)
+    number = value if clean else float(as_vector(value, name, 1)[0])
+    if number < 0 or (number == 0 and not zero):
+        raise ModelError(f"{name} must be {'at least 0' if zero else 'positive'}, not {value!r}")
+    return number
+
+
+def as_choice(value: Any, name: str, choices: Collection[str]) -> str:
+    """Return one of the `choices`, or list them in the error."""
+    if not isinstance(value, str) or value not in choices:
+        valid = ", ".join(repr(choice) for choice in choices)
+        raise ModelError(f"unknown {name} {value!r}; the valid ones are {valid}")
+    return value

@@ -1,0 +1,1 @@
+"""Solvers: a graph in, a solution out."""
