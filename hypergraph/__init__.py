@@ -1,5 +1,6 @@
 """Sparse nonlinear programs, written as hypergraphs."""
 
 from .errors import ModelError
+from .kernels.function import Function
 
-__all__ = ["ModelError"]
+__all__ = ["Function", "ModelError"]

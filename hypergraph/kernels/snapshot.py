@@ -1,0 +1,219 @@
+"""Freeze a Python function together with the globals, closures and helpers that it reads."""
+
+from __future__ import annotations
+
+import builtins
+import dis
+import numbers
+import types
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+# These see that a tracer is no float, or act outside the function, so a trace would differ.
+_IMPURE = frozenset(
+    "isinstance type hasattr getattr callable print open input eval exec globals id str repr "
+    "format isscalar isreal iscomplexobj load loadtxt genfromtxt fromfile save savetxt".split()
+)
+
+
+class Opaque:
+    """Base of callables that freeze themselves, and that a snapshot leaves alone."""
+
+
+@dataclass(eq=False)
+class _Frozen:
+    """A plain function and the frozen value of each name that it reads."""
+
+    function: types.FunctionType
+    names: dict[str, Any] = field(default_factory=dict)
+    cells: list[Any] = field(default_factory=list)
+    defaults: Any = None
+    keywords: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(eq=False)
+class _Module:
+    """The attributes of a module that one function may read."""
+
+    module: types.ModuleType
+    names: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(eq=False)
+class _Library:
+    """A function of numpy, math or Python itself."""
+
+    function: Any
+
+
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _instructions(constant)
+
+
+def _is_library(value: Any) -> bool:
+    home = getattr(value, "__module__", None) or ""
+    if isinstance(value, np.ufunc):
+        return getattr(np, value.__name__, None) is value
+    known = home.partition(".")[0] in ("numpy", "math", "builtins", "_operator")
+    return callable(value) and known and "random" not in home
+
+
+def _like(original: tuple[Any, ...], items: list[Any]) -> tuple[Any, ...]:
+    return original._make(items) if hasattr(original, "_make") else tuple(items)
+
+
+class Snapshot:
+    """What a function computes at this moment.
+
+    Attributes
+    ----------
+    obstacle : str
+        Empty if everything that the function reads could be frozen, or else what could not.
+    traceable : bool
+        Whether a run on tracers does what a run on floats does.
+    key : hashable
+        Equal for two snapshots without an obstacle only if they compute the same.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.obstacle = ""
+        self.traceable = True
+        self._parts: list[Hashable] = []
+        self._seen: dict[Any, _Frozen] = {}
+        self._root = self._freeze(function, "", frozenset())
+        self.key = tuple(self._parts)
+        del self._seen
+
+    def rebuild(
+        self, helper: Callable[[Any], Any] | None = None, library: Callable[[Any], Any] | None = None
+    ) -> Callable[..., Any]:
+        """Return a copy of the function that reads the frozen values.
+
+        `helper` is applied to it and to each plain function that it reaches, and `library` to
+        each function of numpy, math or Python.
+        """
+        return _Thaw(helper, library).value(self._root)
+
+    def _block(self, name: str, value: Any) -> Any:
+        kind = "bound method" if isinstance(value, types.MethodType) else type(value).__name__
+        what = f"it uses {name!r}, of type {kind}" if name else f"it is of type {kind}"
+        self.obstacle = self.obstacle or what
+        return value
+
+    def _freeze(self, value: Any, name: str, attributes: frozenset[str]) -> Any:
+        value = getattr(value, "py_func", value) if hasattr(value, "nopython_signatures") else value
+        if value is None or isinstance(value, numbers.Number | np.generic | str | slice | range):
+            self._parts.append(repr(value))
+            return value
+        if isinstance(value, np.ndarray) and value.dtype != object:
+            self._parts.append((value.dtype.str, value.shape, value.tobytes()))
+            copy = value.astype(np.float64) if value.dtype.kind == "f" else value.copy()
+            copy.flags.writeable = False
+            return copy
+        if isinstance(value, tuple):
+            self._parts.append((type(value), len(value)))
+            return _like(value, [self._freeze(item, name, attributes) for item in value])
+        if isinstance(value, types.ModuleType):
+            return self._freeze_module(value, attributes)
+        if isinstance(value, Opaque) or (isinstance(value, type) and issubclass(value, Exception)):
+            self._parts.append(value)
+            return value
+        if _is_library(value):
+            self._parts.append(value)
+            self.traceable &= getattr(value, "__name__", "") not in _IMPURE
+            return _Library(value)
+        if isinstance(value, types.FunctionType) and not _installed(value, "scipy"):
+            return self._freeze_function(value)
+        return self._block(name, value)
+
+    def _freeze_module(self, module: types.ModuleType, attributes: frozenset[str]) -> _Module:
+        frozen = _Module(module)
+        for name in sorted(attributes & vars(module).keys()):
+            self._parts.append(name)
+            label = f"{module.__name__}.{name}"
+            frozen.names[name] = self._freeze(vars(module)[name], label, attributes - {name})
+        if module is np and "random" in attributes:
+            self._block("numpy.random", np.random)
+        return frozen
+
+    def _freeze_function(self, function: types.FunctionType) -> _Frozen:
+        self._parts.append(function.__code__)
+        if function in self._seen:
+            self._parts.append(list(self._seen).index(function))
+            return self._seen[function]
+        frozen = self._seen[function] = _Frozen(function)
+        steps = list(_instructions(function.__code__))
+        attributes = frozenset(s.argval for s in steps if s.opname in ("LOAD_ATTR", "LOAD_METHOD"))
+        for step in steps:
+            outer = step.opname == "STORE_DEREF" and step.argval in function.__code__.co_freevars
+            if outer or step.opname in ("STORE_GLOBAL", "STORE_ATTR", "IMPORT_NAME"):
+                verb = "imports" if step.opname == "IMPORT_NAME" else "assigns to"
+                self.obstacle = self.obstacle or f"it {verb} {step.argval!r}"
+            elif step.opname == "LOAD_GLOBAL" and step.argval not in frozen.names:
+                name = step.argval
+                self._parts.append(name)
+                scope = function.__globals__ if name in function.__globals__ else vars(builtins)
+                if name in scope:
+                    frozen.names[name] = self._freeze(scope[name], name, attributes)
+        for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+            try:
+                frozen.cells.append(self._freeze(cell.cell_contents, name, attributes))
+            except ValueError:
+                self.obstacle = self.obstacle or f"{name!r} has no value yet"
+        frozen.defaults = self._freeze(function.__defaults__, "a default argument", attributes)
+        for name, value in (function.__kwdefaults__ or {}).items():
+            frozen.keywords[name] = self._freeze(value, name, attributes)
+        return frozen
+
+
+def _installed(function: types.FunctionType, package: str) -> bool:
+    return (function.__module__ or "").partition(".")[0] == package
+
+
+class _Thaw:
+    """Turns frozen values back into objects that a function can run with."""
+
+    def __init__(
+        self, helper: Callable[[Any], Any] | None, library: Callable[[Any], Any] | None
+    ) -> None:
+        self._helper, self._library = helper, library
+        self._done: dict[_Frozen, Any] = {}
+
+    def value(self, frozen: Any) -> Any:
+        if isinstance(frozen, tuple):
+            return _like(frozen, [self.value(item) for item in frozen])
+        if isinstance(frozen, _Library):
+            return self._library(frozen.function) if self._library else frozen.function
+        if isinstance(frozen, _Module):
+            return self._module(frozen)
+        if isinstance(frozen, _Frozen):
+            return self._done[frozen] if frozen in self._done else self._function(frozen)
+        return frozen
+
+    def _module(self, frozen: _Module) -> types.ModuleType:
+        if self._library is None and frozen.module.__name__.partition(".")[0] in ("numpy", "math"):
+            return frozen.module
+        module = types.ModuleType(frozen.module.__name__)
+        vars(module).update({name: self.value(item) for name, item in frozen.names.items()})
+        vars(module)["__getattr__"] = lambda name: getattr(frozen.module, name)
+        return module
+
+    def _function(self, frozen: _Frozen) -> Any:
+        original = frozen.function
+        scope = {"__builtins__": builtins, "__name__": original.__module__}
+        cells = tuple(types.CellType() for _ in frozen.cells)
+        copy = types.FunctionType(original.__code__, scope, original.__name__, None, cells)
+        copy.__defaults__ = self.value(frozen.defaults)
+        copy.__kwdefaults__ = {name: self.value(item) for name, item in frozen.keywords.items()}
+        # Registered before its names are filled in, because helpers may call each other.
+        self._done[frozen] = self._helper(copy) if self._helper else copy
+        scope.update({name: self.value(item) for name, item in frozen.names.items()})
+        for cell, item in zip(cells, frozen.cells, strict=True):
+            cell.cell_contents = self.value(item)
+        return self._done[frozen]
