@@ -89,7 +89,7 @@ def fatrop_solvers(
     """Return fatrop with dt carried as a state, for each horizon; compiled if there is a compiler.
 
     The derivatives are those of one SX stage, called in a loop. Unrolling the horizon instead
-    gives the same numbers, but is far slower to compile.
+    runs no faster, and takes 15 to 35 times as long to compile.
     """
     stage = _Stage(case, integrator)
     settings = {"tolerance": TOLERANCE, "max_iter": _MAX_ITERATIONS, "print_level": 0}

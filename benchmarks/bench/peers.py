@@ -6,15 +6,21 @@ and writes numpy arrays in place. Only that call is timed.
 
 from __future__ import annotations
 
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...hypergraph.arguments import Array, as_bounds, as_choice, as_count, as_vector
+from ...hypergraph.arguments import Array, as_bounds, as_choice, as_count, as_positive, as_vector
 from ..case import Case
 
 if TYPE_CHECKING:
@@ -22,6 +28,7 @@ if TYPE_CHECKING:
 
 SOLVERS = ("ipopt", "fatrop")
 _MAX_N = 100_000
+_CHILD = f"import sys; from {__name__} import _solve_job; _solve_job(sys.argv[1])"
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +173,58 @@ class ClosedLoopPeer:
         return result
 
 
+def solve_apart(
+    case: Case, solver: str, N: int = 50, integrator: str = "rk4", timeout: float = 20.0
+) -> PeerResult | None:
+    """Build and solve a `Peer` once in a process of its own.
+
+    From a bad guess a peer can loop forever inside one iteration, where neither its iteration
+    limit nor Ctrl-C reaches it. Use this for any case that is not known to end.
+
+    Parameters
+    ----------
+    case, solver, N, integrator
+        As for `Peer`.
+    timeout : float
+        The seconds allowed, start-up and compilation included.
+
+    Returns
+    -------
+    PeerResult or None
+        None if the peer ran out of time or crashed.
+    """
+    import cloudpickle
+
+    timeout = as_positive(timeout, "timeout")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        job, answer = Path(folder, "job"), Path(folder, "answer")
+        job.write_bytes(cloudpickle.dumps((case, solver, N, integrator)))
+        # With TMPDIR set, a child that is stopped while it compiles leaves nothing behind.
+        env = os.environ | {"TMPDIR": folder}
+        try:
+            done = subprocess.run(
+                [sys.executable, "-P", "-c", _CHILD, folder], env=env, timeout=timeout
+            )
+        except subprocess.TimeoutExpired:
+            return None
+        if done.returncode:
+            return None
+        outcome = pickle.loads(answer.read_bytes())
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def _solve_job(folder: str) -> None:
+    """Do the child's half of `solve_apart`."""
+    outcome: PeerResult | Exception
+    try:
+        outcome = Peer(*pickle.loads(Path(folder, "job").read_bytes())).solve()
+    except Exception as error:
+        outcome = error
+    Path(folder, "answer").write_bytes(pickle.dumps(outcome))
+
+
 class _Call:
     """A solver bound to the arrays that it reads and writes."""
 
@@ -176,9 +235,9 @@ class _Call:
         self.outputs = {name: np.zeros(solver.nnz_out(name)) for name in ("x", "lam_x", "lam_g")}
         self._buffer, self.run = solver.buffer()
         for name, values in self._in.items():
-            self._buffer.set_arg(solver.index_in(name), memoryview(values))
+            self._buffer.set_arg(solver.index_in(name), values.data)
         for name, values in self.outputs.items():
-            self._buffer.set_res(solver.index_out(name), memoryview(values))
+            self._buffer.set_res(solver.index_out(name), values.data)
 
         self._in["lbg"][~nlp.equality] = -np.inf
         x_bounds = as_bounds(case.x_bounds, "x_bounds", case.states)

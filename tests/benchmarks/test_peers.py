@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hyperocp.benchmarks.bench import peer_solvers
-from hyperocp.benchmarks.bench.peers import SOLVERS, ClosedLoopPeer, Peer
+from hyperocp.benchmarks.bench.peers import SOLVERS, ClosedLoopPeer, Peer, solve_apart
 from hyperocp.benchmarks.problems import AWKWARD, FURTHER, PUBLISHED, VAN_DER_POL
 from hyperocp.hypergraph.errors import ModelError
 
@@ -99,3 +99,17 @@ def test_angles_go_the_short_way_round():
 def test_bad_arguments_are_named(wrong):
     with pytest.raises(ModelError, match=next(iter(wrong))):
         Peer(VAN_DER_POL, **({"solver": "ipopt"} | wrong))
+
+
+def test_solve_apart_returns_the_result_or_the_error():
+    assert solve_apart(VAN_DER_POL, "ipopt", timeout=120).tf == pytest.approx(1.529744, rel=1e-6)
+    with pytest.raises(ModelError, match="solver"):
+        solve_apart(VAN_DER_POL, "acados", timeout=120)
+
+
+def test_solve_apart_gives_up_on_a_peer_that_never_ends():
+    def endless(x, u):
+        while True:
+            pass
+
+    assert solve_apart(replace(VAN_DER_POL, dynamics=endless), "ipopt", timeout=1) is None
