@@ -99,7 +99,9 @@ def as_bounds(bounds: Any, name: str, size: int) -> tuple[Array, Array]:
     except (TypeError, ValueError):
         raise ModelError(f"{name} must be a pair (lower, upper), not {bounds!r}") from None
     lower, upper = (
-        as_vector(limit, f"the {side} bound of {name}", size, missing=none, broadcast=True, finite=False)
+        as_vector(
+            limit, f"the {side} bound of {name}", size, missing=none, broadcast=True, finite=False
+        )
         for limit, side, none in ((low, "lower", -np.inf), (high, "upper", np.inf))
     )
     if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():

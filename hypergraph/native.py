@@ -106,7 +106,8 @@ register_model(_StructType)(models.OpaqueModel)
 
 def _numba_type(kind: Any) -> Any:
     if kind in _DTYPES:
-        return nb.CPointer(numba.from_dtype(np.dtype(_DTYPES[kind])))
+        # numba cannot load a boolean through a pointer, so flags are bytes.
+        return nb.CPointer(nb.uint8 if kind == Flags else numba.from_dtype(np.dtype(_DTYPES[kind])))
     return _SCALARS[kind] if kind in _SCALARS else _StructType(kind)
 
 

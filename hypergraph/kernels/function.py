@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,10 +20,23 @@ from .tape import Tracer
 from .vector_code import WIDTH
 
 
+class _Watch(threading.local):
+    """While a failure is being explained, the calls of inner functions and their results."""
+
+    calls: list[Any] | None = None
+
+
+_watch = _Watch()
+
+
 def name_of(function: Any) -> str:
     """Return what a user calls a function, a partial or a callable object."""
     inner = getattr(function, "func", function)
-    return str(getattr(inner, "__name__", type(inner).__name__))
+    return (
+        inner.name
+        if isinstance(inner, Function)
+        else str(getattr(inner, "__name__", type(inner).__name__))
+    )
 
 
 class Function(Opaque):
@@ -76,6 +90,8 @@ class Function(Opaque):
         if tape is None:
             result = self.evaluate(arguments, self.outputs)
             self._length = len(result)
+            if _watch.calls is not None:
+                _watch.calls.append((self, arguments, result))
             return result
         sizes = tuple(len(item) if np.ndim(item) else None for item in arguments)
         if sizes not in self._routines:
@@ -115,6 +131,37 @@ class Function(Opaque):
             for label, item in zip(labels, arguments, strict=False)
         )
         return ModelError(f"{self.name}({values}) {what}")
+
+    def explain(self, arguments: Sequence[Any], length: int | None = None) -> ModelError | None:
+        """Run in Python and, if that fails, blame the innermost function that is at fault."""
+        calls = self._watched(arguments, length)
+        if isinstance(calls, ModelError):
+            return calls
+        for function, given, result in calls:
+            if not np.isfinite(result).all():
+                kind = "NaN" if np.isnan(result).any() else "inf"
+                return function.blame(f"returned {kind}: {result}", given)
+        return None
+
+    def blame_derivative(self, arguments: Sequence[Any]) -> ModelError:
+        """Blame the first function called for values that are finite here but not nearby."""
+        calls = self._watched(arguments, None)
+        if isinstance(calls, ModelError):
+            return calls
+        what = "overflows here, or gives NaN at all points nearby, so that it has no derivative"
+        return calls[0][0].blame(what, calls[0][1])
+
+    def _watched(self, arguments: Sequence[Any], length: int | None) -> list[Any] | ModelError:
+        calls: list[Any] = []
+        _watch.calls = calls
+        try:
+            with np.errstate(all="ignore"):
+                result = self.evaluate(arguments, length)
+            return [*calls, (self, arguments, result)]
+        except ModelError as error:
+            return error
+        finally:
+            _watch.calls = None
 
     def routine(self, *samples: Sequence[Any]) -> Routine:
         """Specialise to arguments like those of the samples, which are tried in turn."""

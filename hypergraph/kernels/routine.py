@@ -46,7 +46,7 @@ class Routine:
     def __init__(
         self, function: Function, sizes: Sizes, samples: Sequence[Sequence[Any]], known: int | None
     ) -> None:
-        self.function, self.sizes = function, sizes
+        self.function, self.sizes, self._samples = function, sizes, samples
         self.inputs = routes.count_inputs(sizes)
         self.tape: Tape | None = None
         self.results: list[int] = []
@@ -55,9 +55,13 @@ class Routine:
         length, error = self._sample(samples)
         self.untraced = self._trace()
         length = len(self.results) if self.tape else length or known or 0
-        if not length:
+        if not length or (error and self.untraced):
             raise error or Untraceable(f"the output length of {function.name} is unknown")
         self.outputs = length
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Machine code does not travel; the receiving process traces or compiles again.
+        return Routine, (self.function, self.sizes, self._samples, self.outputs)
 
     def _sample(self, samples: Sequence[Sequence[Any]]) -> tuple[int, ModelError | None]:
         error = None

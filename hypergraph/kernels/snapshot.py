@@ -91,7 +91,9 @@ class Snapshot:
         del self._seen
 
     def rebuild(
-        self, helper: Callable[[Any], Any] | None = None, library: Callable[[Any], Any] | None = None
+        self,
+        helper: Callable[[Any], Any] | None = None,
+        library: Callable[[Any], Any] | None = None,
     ) -> Callable[..., Any]:
         """Return a copy of the function that reads the frozen values.
 
@@ -161,7 +163,9 @@ class Snapshot:
                 scope = function.__globals__ if name in function.__globals__ else vars(builtins)
                 if name in scope:
                     frozen.names[name] = self._freeze(scope[name], name, attributes)
-        for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        for name, cell in zip(
+            function.__code__.co_freevars, function.__closure__ or (), strict=True
+        ):
             try:
                 frozen.cells.append(self._freeze(cell.cell_contents, name, attributes))
             except ValueError:

@@ -54,7 +54,9 @@ class _Writer:
         return self._names[text]
 
     def arithmetic(self, operation: str, left: str, right: str | float) -> str:
-        return self.emit(f"{operation} {_V} {left}, {right if isinstance(right, str) else _splat(right)}")
+        return self.emit(
+            f"{operation} {_V} {left}, {right if isinstance(right, str) else _splat(right)}"
+        )
 
     def intrinsic(self, name: str, *values: str) -> str:
         function = f"{_V} @llvm.{name}.v{WIDTH}f64"
@@ -100,7 +102,9 @@ class _Writer:
         even = self.series(square, [(-1) ** k / math.factorial(2 * k) for k in range(9)])
         turns = self.emit(f"add {_BITS} {turns}, {_whole(quarter_turns)}")
         swap, flip = (
-            self.emit(f"icmp ne {_BITS} {self.emit(f'and {_BITS} {turns}, {_whole(bit)}')}, {_whole(0)}")
+            self.emit(
+                f"icmp ne {_BITS} {self.emit(f'and {_BITS} {turns}, {_whole(bit)}')}, {_whole(0)}"
+            )
             for bit in (1, 2)
         )
         value = self.select(swap, even, self.arithmetic("fmul", odd, rest))

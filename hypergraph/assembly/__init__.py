@@ -1,0 +1,1 @@
+"""From a graph to sparse values and derivatives, in compiled code."""

@@ -1,0 +1,110 @@
+"""Fourth-order slopes and second-order curvatures for one group of lanes.
+
+The Hessian is that of the outputs' weighted sum. Its diagonal comes from the points that gave
+the slopes, and each mixed entry costs two more.
+"""
+
+import math
+
+from ..edge_types import LEAST_SQUARES
+from ..native import compiled, tail
+from .steps import EPSILON, probe_axis, run_kernel
+from .structs import Arrays, Scratch, Stencil
+
+
+@compiled
+def _add_entry(s: Stencil, w: Scratch, axis: int, entry: int) -> None:
+    """Add one output's part to the slopes, the rises and the curvature along an axis."""
+    at, row, block = axis * s.stride, s.entry_output[entry] * s.stride, s.outputs * s.stride
+    slopes = tail(w.slopes, entry * s.stride)
+    for lane in range(w.lanes):
+        k = row + lane
+        f, h, weight = w.base[k], w.step[at + lane], w.weights[k]
+        d1, d2 = w.probes[k] - f, w.probes[k + block] - f
+        d3, d4 = w.probes[k + 2 * block] - f, w.probes[k + 3 * block] - f
+        if w.central[at + lane]:
+            first, second, other = 8 * (d1 - d2) - (d3 - d4), 16 * (d1 + d2) - (d3 + d4), d2
+        else:
+            first = 48 * d1 - 36 * d2 + 16 * d3 - 3 * d4
+            second, other = 114 * d2 - 104 * d1 - 56 * d3 + 11 * d4, d1
+        inverse = 1 / (12 * h) if h != 0 else 0.0
+        slopes[lane] += first * inverse
+        w.total[lane] = 12 * second * inverse * inverse
+        w.curvature[at + lane] += weight * w.total[lane]
+        w.rise[at + lane] += weight * d1
+        w.other_rise[at + lane] += weight * other
+
+
+@compiled
+def note_lengths(p: Arrays, s: Stencil, w: Scratch, axis: int, entry: int, curved: bool) -> None:
+    """Record over what distance a term changes its character, for automatic scaling."""
+    for lane in range(w.lanes):
+        column = s.columns[axis * s.count + w.first + lane]
+        if column < 0 or p.scale[p.component[column]] > 0:
+            continue
+        k = s.entry_output[entry] * s.stride + lane
+        value, slope = abs(w.values[k]), abs(w.slopes[entry * s.stride + lane])
+        length = value / slope if s.kind == LEAST_SQUARES else 0.0
+        if curved:
+            bend, h = abs(w.total[lane]), abs(w.step[axis * s.stride + lane])
+            if bend * h * h > 1e3 * EPSILON * (abs(w.base[k]) + slope * h):
+                length = max(slope / bend, math.sqrt(value / bend))
+        if 0 < length < math.inf:
+            p.log_length[column] += math.log(length)
+            p.length_count[column] += 1
+
+
+@compiled
+def difference_axis(p: Arrays, s: Stencil, w: Scratch, axis: int) -> None:
+    """Add the kernel's slopes along an axis, and keep what the Hessian needs."""
+    unscaled = probe_axis(p, s, w, axis)
+    for at in range(axis * s.stride, axis * s.stride + w.lanes):
+        w.curvature[at] = w.rise[at] = w.other_rise[at] = 0.0
+    for entry in range(s.entry_start[axis], s.entry_start[axis + 1]):
+        _add_entry(s, w, axis, entry)
+        if unscaled:
+            note_lengths(p, s, w, axis, entry, True)
+
+
+@compiled
+def displace(s: Stencil, w: Scratch, axis: int, ahead: float, otherwise: float) -> None:
+    """Move an axis by `ahead` steps in its central lanes, and by `otherwise` in the rest."""
+    at, row = axis * s.stride, tail(w.inputs, s.axis_input[axis] * s.stride)
+    for lane in range(w.lanes):
+        steps = ahead if w.central[at + lane] else otherwise
+        row[lane] = w.origin[at + lane] + steps * w.step[at + lane]
+
+
+@compiled
+def _weighted_rise(s: Stencil, w: Scratch, row: int) -> None:
+    """Write the weighted change of the outputs into a row of `total`."""
+    run_kernel(s, w, w.probes)
+    total = tail(w.total, row * s.stride)
+    for lane in range(w.lanes):
+        total[lane] = 0.0
+    for at in range(0, s.outputs * s.stride, s.stride):
+        for lane in range(w.lanes):
+            total[lane] += w.weights[at + lane] * (w.probes[at + lane] - w.base[at + lane])
+
+
+@compiled
+def difference_pair(s: Stencil, w: Scratch, one: int, other: int) -> None:
+    """Write one entry of the weighted Hessian into `w.total`."""
+    a, b = one * s.stride, other * s.stride
+    if one == other:
+        for lane in range(w.lanes):
+            w.total[lane] = w.curvature[a + lane]
+        return
+    for corner in range(2):
+        displace(s, w, one, 1.0 - 2 * corner, 1.0)
+        displace(s, w, other, 1.0 - 2 * corner, 1.0)
+        _weighted_rise(s, w, corner)
+    displace(s, w, one, 0.0, 0.0)
+    displace(s, w, other, 0.0, 0.0)
+    for lane in range(w.lanes):
+        ahead = w.total[lane] - w.rise[a + lane] - w.rise[b + lane]
+        behind = w.total[s.stride + lane] - w.other_rise[a + lane] - w.other_rise[b + lane]
+        sign = 1.0 if w.central[a + lane] == w.central[b + lane] else -1.0
+        entry = (ahead + sign * behind) / (2 * w.step[a + lane] * w.step[b + lane])
+        # A corner may lie outside the function's domain. Newton's method survives a missing entry.
+        w.total[lane] = entry if entry - entry == 0 else 0.0

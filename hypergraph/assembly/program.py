@@ -1,0 +1,166 @@
+"""A graph in the form that solvers need."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..arguments import Array, as_choice
+from ..errors import ModelError
+from ..kernels.interrupts import interruptible
+from ..storage import Batch
+from . import layout
+from .evaluation import evaluate
+from .stencil import Recipe, attach_edges, attach_kernels, build_stencil
+from .structs import LANES, Arrays, Scratch, Stencil
+
+if TYPE_CHECKING:
+    from ..graph import Graph
+    from ..handles import Edge
+
+DIFFERENCES = ("accurate", "paper")
+
+
+class Program:
+    """A graph's cost, constraints and derivatives as vectors and sparse triplets.
+
+    Columns and rows are in storage order, not in that of the graph's patterns. Call `refresh`
+    after the graph has changed, then `load` and `evaluate`, and read the results from `arrays`.
+    Each program has its own memory, so that several can work on one graph in threads.
+
+    Parameters
+    ----------
+    graph : Graph
+        The problem.
+    exact : bool
+        Leave out the derivatives that are known to be zero. Otherwise each edge has dense blocks.
+    differences : {"accurate", "paper"}
+        Fourth-order steps that follow each variable's scale, or the paper's absolute steps.
+
+    Attributes
+    ----------
+    arrays : Arrays
+        The layout, and the inputs and results of an evaluation. Its arrays may be longer than
+        the sizes `n`, `m`, `jacobian_size` and `hessian_size`.
+    allocations, layouts : int
+        How often the arrays have been replaced, and how often the layout has changed.
+    calls_python : bool
+        Whether an edge runs through a Python callback; known after `compile`.
+    """
+
+    def __init__(self, graph: Graph, *, exact: bool = True, differences: str = "accurate") -> None:
+        self.graph, self.exact = graph, exact
+        self.arrays = Arrays()
+        self.arrays.paper_steps = as_choice(differences, "differences", DIFFERENCES) == "paper"
+        self.arrays.trust_jacobians = 1
+        self.arrays.cost_factor = 1.0
+        self.arrays.scratch, self.arrays.stencil = Scratch(), Stencil()
+        self.allocations = self.layouts = 0
+        self.calls_python = False
+        self._parts: dict[Batch, tuple[Recipe, Stencil]] = {}
+        self._revision = self._switches = self._compiled = -1
+
+    @property
+    def has_jacobians(self) -> bool:
+        """Whether an edge brings its own Jacobian."""
+        return any(batch.jacobian for batch in self._parts)
+
+    def refresh(self) -> None:
+        """Follow the graph. After a change of windows, masks or bounds this allocates nothing."""
+        graph = self.graph
+        if self._revision != graph._revision:
+            self._allocate()
+        if self._switches != graph._switches:
+            while (outcome := layout.lay_out(self.arrays)) == layout.NEW_AXIS:
+                self._allocate()
+            self.layouts += 1
+            if outcome == layout.DANGLING:
+                edge = self._failed_edge().describe()
+                raise ModelError(f"{edge} reads a vertex that is outside its array's window")
+            self._switches = graph._switches
+
+    def compile(self) -> None:
+        """Refresh, and compile the edges that have no machine code yet."""
+        self.refresh()
+        if self._compiled != self.allocations:
+            slow = [attach_kernels(stencil, recipe) for recipe, stencil in self._parts.values()]
+            self.calls_python, self._compiled = any(slow), self.allocations
+
+    def _part(self, batch: Batch) -> tuple[Recipe, Stencil]:
+        live = batch.components[: batch.size][batch.owner[: batch.size] != None]  # noqa: E711
+        is_axis = ~self.graph._components.fixed[live].all(axis=0)
+        if batch in self._parts:
+            known = self._parts[batch][0].is_axis
+            if not (is_axis & ~known).any():
+                return self._parts[batch]
+            is_axis |= known
+        self.graph.check_edge_size(int(is_axis.sum()), batch.edge_type.name)
+        recipe = Recipe(batch, is_axis, self.exact)
+        return recipe, build_stencil(recipe)
+
+    def _allocate(self) -> None:
+        graph, p = self.graph, self.arrays
+        self._parts = {batch: self._part(batch) for batch in graph._batches.values() if batch.users}
+        table = graph._components
+        p.size, p.lower, p.upper, p.scale = table.size, table.lower, table.upper, table.scale
+        p.fixed, p.active = table.fixed, table.active
+        slopes = curvatures = 0
+        for batch, (_, stencil) in self._parts.items():
+            attach_edges(stencil, batch)
+            _reserve_scratch(p.scratch, stencil, batch)
+            slopes += batch.is_constraint * batch.size * len(stencil.entry_output)
+            curvatures += batch.size * stencil.pairs
+        p.batches = len(self._parts)
+        p.stencils = np.array([part[1].address for part in self._parts.values()], dtype=np.int64)
+        p.reserve(table.size, "point column component x gradient log_length length_count")
+        p.reserve(graph._rows.size, "row_position is_inequality multipliers constraints")
+        p.reserve(slopes, "jacobian_row jacobian_column is_leading jacobian")
+        p.reserve(curvatures, "hessian_row hessian_column hessian_edge hessian")
+        self.allocations += 1
+        self._revision, self._switches = graph._revision, -1
+
+    def load(self, values: Array | None = None) -> None:
+        """Take the parameters from the graph, and the variables from `values` or else the graph.
+
+        `values` is flat, like `Graph.values`.
+        """
+        p, table = self.arrays, self.graph._components
+        pinned = np.where(table.fixed, table.value, table.lower)
+        p.point[: p.size] = pinned[: p.size]
+        p.x[: p.n] = (table.value if values is None else values)[p.component[: p.n]]
+
+    def evaluate(self, order: int = 0) -> bool:
+        """Evaluate at `arrays.x`, with derivatives up to `order`; tell whether all is finite."""
+        self.compile()
+        with interruptible(self.calls_python):
+            return bool(evaluate(self.arrays, order))
+
+    def _failed_edge(self) -> Edge:
+        batch = list(self._parts)[self.arrays.failed_batch]
+        group = batch.owner[self.arrays.failed_edge]
+        return group[self.arrays.failed_edge - group._start]
+
+    def explain_failure(self) -> ModelError:
+        """Name the edge, function and input values of the last evaluation that failed."""
+        edge = self._failed_edge()
+        arguments = [vertex.pick(self.arrays.point) for vertex in edge.vertices]
+        function: Any = edge.type.function
+        error = function.explain(arguments, edge.size)
+        if error is None and edge.type.jacobian is not None:
+            error = edge.type.jacobian.explain(arguments, None)  # type: ignore[attr-defined]
+        error = error or function.blame_derivative(arguments)
+        named = ModelError(f"{edge.describe()}: {error}")
+        named.__cause__ = error.__cause__
+        return named
+
+
+def _reserve_scratch(w: Scratch, stencil: Stencil, batch: Batch) -> None:
+    stride = stencil.stride
+    w.reserve(stride * stencil.inputs, "inputs")
+    w.reserve(stride * stencil.outputs, "base values weights")
+    w.reserve(stride * stencil.outputs * 4, "probes")
+    w.reserve(stride * (batch.jacobian.outputs if batch.jacobian else 0), "given")
+    w.reserve(stride * len(stencil.entry_output), "slopes")
+    w.reserve(stride * stencil.axes, "origin step central rise other_rise curvature")
+    w.reserve(2 * LANES, "total trend side fallback")

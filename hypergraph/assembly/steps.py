@@ -1,0 +1,182 @@
+"""Choose the difference step along one axis, and evaluate the kernel at four displaced points.
+
+The points are (h, -h, 2h, -2h) where the bounds leave room, and (h, 2h, 3h, 4h) elsewhere.
+A variable with a scale takes its step from that. For any other, the four values show whether
+the step suits the function, and it is shortened or lengthened until it does. A step that leaves
+the function's domain is turned round or shortened. Nothing is remembered between calls.
+"""
+
+import math
+
+from ..native import Floats, call, compiled, tail
+from .structs import Arrays, Scratch, Stencil
+
+EPSILON = 2.0**-52
+_ATTEMPTS = 10
+_SHRINK, _GROW = 1 / 16, 256.0
+# Third and fourth differences below this share of the first mean that h is under 0.3 % of the
+# distance in which the function bends, where a fourth-order formula is good to ten digits.
+_SMOOTH = 1e-5
+# A change below this share of the value leaves too few digits for a second difference.
+_FAINT = 1e-7
+# Rounding inside a function can be this large without showing in its value.
+_HIDDEN_NOISE = 1e-14
+
+_FRESH, _SHRINKING, _GROWING, _SETTLED = range(4)
+_GOOD, _UNDEFINED, _ROUGH, _TOO_FAINT = range(4)
+
+
+@compiled
+def run_kernel(s: Stencil, w: Scratch, outputs: Floats) -> None:
+    """Evaluate all lanes at `w.inputs`."""
+    call(s.kernel, (w.inputs, outputs, w.lanes, s.stride))
+
+
+@compiled
+def source_of(s: Stencil, w: Scratch, axis: int, lane: int) -> int:
+    """Return the position in the graph of the component that a lane has on an axis."""
+    return s.sources[s.axis_input[axis] * s.count + w.first + lane]
+
+
+@compiled
+def _fit(p: Arrays, s: Stencil, w: Scratch, axis: int, lane: int, h: float) -> None:
+    """Set a step of at most `h` that keeps all four points inside the bounds."""
+    source, at = source_of(s, w, axis, lane), axis * s.stride + lane
+    x = w.origin[at]
+    above = p.upper[source] - x if w.side[lane] >= 0 else 0.0
+    below = x - p.lower[source] if w.side[lane] <= 0 else 0.0
+    h = max(h, 64 * EPSILON * abs(x))
+    w.central[at] = min(above, below) > 2.01 * h
+    if not w.central[at]:
+        h = min(h, max(above, below) / 4.01)
+    # The sum rounds, so this is the step that is really taken.
+    w.step[at] = (x + (h if w.central[at] or above >= below else -h)) - x
+
+
+@compiled
+def _probe(s: Stencil, w: Scratch, axis: int) -> None:
+    at = axis * s.stride
+    row = tail(w.inputs, s.axis_input[axis] * s.stride)
+    origin, step, central = tail(w.origin, at), tail(w.step, at), tail(w.central, at)
+    for k in range(4):
+        two_sided, one_sided = (1.0 + k // 2) * (1 - 2 * (k % 2)), k + 1.0
+        for lane in range(w.lanes):
+            row[lane] = origin[lane] + step[lane] * (two_sided if central[lane] else one_sided)
+        run_kernel(s, w, tail(w.probes, k * s.outputs * s.stride))
+    for lane in range(w.lanes):
+        row[lane] = origin[lane]
+
+
+@compiled
+def _all_finite(s: Stencil, w: Scratch) -> bool:
+    bad = 0
+    for row in range(4 * s.outputs):
+        probes = tail(w.probes, row * s.stride)
+        for lane in range(w.lanes):
+            bad += probes[lane] - probes[lane] != 0.0
+    return bad == 0
+
+
+@compiled
+def _judge(s: Stencil, w: Scratch, axis: int, lane: int) -> int:
+    """Tell from the four values whether the step suits the function."""
+    block = s.outputs * s.stride
+    verdict, loudest = _GOOD, 0.0
+    for output in range(s.outputs):
+        at = output * s.stride + lane
+        f = w.base[at]
+        d1, d2 = w.probes[at] - f, w.probes[at + block] - f
+        d3, d4 = w.probes[at + 2 * block] - f, w.probes[at + 3 * block] - f
+        if w.central[axis * s.stride + lane]:
+            rough = abs(d3 - d4 - 2 * (d1 - d2)) + abs(d3 + d4 - 4 * (d1 + d2))
+        else:
+            rough = abs(d3 - 3 * (d2 - d1)) + abs(d4 - 4 * (d3 + d1) + 6 * d2)
+        if not math.isfinite(rough):
+            return _UNDEFINED
+        signal = abs(d1) + abs(d2)
+        floor = 100 * EPSILON * abs(f) + (_HIDDEN_NOISE if w.trend[lane] == _FRESH else 0.0)
+        if rough > _SMOOTH * signal + floor:
+            verdict = _ROUGH
+        if signal > 0:
+            loudest = max(loudest, signal / abs(f))
+    if loudest == 0 and w.trend[lane] == _SHRINKING:
+        return _ROUGH
+    return _TOO_FAINT if verdict == _GOOD and 0 < loudest < _FAINT else verdict
+
+
+@compiled
+def _defined_side(s: Stencil, w: Scratch, lane: int) -> float:
+    """Return 1 or -1 if central probes were finite on just that side, or else 0."""
+    ahead = behind = 0.0
+    for row in range(s.outputs):
+        at, block = row * s.stride + lane, s.outputs * s.stride
+        ahead += w.probes[at] + w.probes[at + 2 * block]
+        behind += w.probes[at + block] + w.probes[at + 3 * block]
+    return 1.0 * math.isfinite(ahead) - 1.0 * math.isfinite(behind)
+
+
+@compiled
+def _revise(p: Arrays, s: Stencil, w: Scratch, axis: int, lane: int, last: bool) -> bool:
+    """Change one lane's step if it does not suit, and tell whether it changed."""
+    at, trend = axis * s.stride + lane, w.trend[lane]
+    h = abs(w.step[at])
+    if h == 0 or trend == _SETTLED:
+        return False
+    verdict = _judge(s, w, axis, lane)
+    if verdict == _GOOD or (verdict != _UNDEFINED and p.scale[source_of(s, w, axis, lane)] > 0):
+        return False
+    if w.fallback[lane] == 0 and verdict != _UNDEFINED:
+        w.fallback[lane] = h
+    if verdict == _TOO_FAINT:
+        if trend == _SHRINKING or last or not w.central[at]:
+            return False
+        w.trend[lane], w.fallback[lane] = _GROWING, h
+        h *= _GROW
+    elif w.fallback[lane] > 0 and (last or trend == _GROWING):
+        w.trend[lane], h = _SETTLED, w.fallback[lane]
+    elif verdict == _UNDEFINED and w.central[at] and _defined_side(s, w, lane) != 0:
+        w.side[lane] = _defined_side(s, w, lane)
+    else:
+        w.trend[lane] = _SHRINKING
+        h *= _SHRINK
+    _fit(p, s, w, axis, lane, h)
+    return True
+
+
+@compiled
+def probe_axis(p: Arrays, s: Stencil, w: Scratch, axis: int) -> bool:
+    """Fill `w.step` and `w.probes`, and tell whether any lane's variable lacks a scale."""
+    start, unscaled = axis * s.stride, False
+    columns = tail(s.columns, axis * s.count + w.first)
+    for lane in range(w.lanes):
+        x = w.origin[start + lane] = w.inputs[s.axis_input[axis] * s.stride + lane]
+        w.step[start + lane] = w.side[lane] = w.fallback[lane] = 0.0
+        w.trend[lane] = _FRESH
+        if columns[lane] >= 0:
+            scale = p.scale[p.component[columns[lane]]]
+            unscaled |= scale == 0
+            _fit(p, s, w, axis, lane, p.relative_step * (scale if scale > 0 else max(abs(x), 1.0)))
+    for attempt in range(_ATTEMPTS):
+        _probe(s, w, axis)
+        again = False
+        if attempt < _ATTEMPTS - 1 and (unscaled or not _all_finite(s, w)):
+            for lane in range(w.lanes):
+                again |= _revise(p, s, w, axis, lane, attempt == _ATTEMPTS - 2)
+        if not again:
+            break
+    return unscaled
+
+
+@compiled
+def choose_relative_step(p: Arrays) -> None:
+    """Balance truncation against rounding, which grows with a variable's offset."""
+    offset = 1.0
+    for j in range(p.n):
+        scale = p.scale[p.component[j]]
+        if scale > 0 and abs(p.x[j]) > offset * scale:
+            offset *= 16
+            while abs(p.x[j]) > offset * scale and offset < 1e12:
+                offset *= 16
+    rounding = EPSILON * min(offset, 1e12)
+    p.relative_step = 2 * math.sqrt(math.sqrt(rounding))
+    p.noise = rounding / p.relative_step

@@ -1,0 +1,428 @@
+"""The hypergraph: adding, removing and finding vertices and edges."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .arguments import Array, as_array, as_bounds, as_positive, as_vector
+from .edge_types import EdgeType, penalty, softened
+from .errors import ModelError
+from .handles import Edge, EdgeArray, Numbering, Vertex, VertexArray, VertexRun, clean
+from .kernels.function import Function
+from .kernels.routine import Routine
+from .storage import Batch, Table
+
+MAX_COMPONENTS = 20_000_000
+MAX_EDGE_VARIABLES = 2_000
+
+
+class Graph:
+    """A nonlinear program. Vertices hold its variables and parameters, edges its terms.
+
+    It holds at most `MAX_COMPONENTS` numbers, and one edge reads at most `MAX_EDGE_VARIABLES`
+    free ones. An edge type is frozen, with the globals that it reads, when the first edge of
+    that type joins the graph.
+
+    Attributes
+    ----------
+    workspaces : dict
+        Where solvers keep memory for reuse. It holds no results and is not pickled.
+    lock : threading.RLock
+        Held by a solver while it uses those workspaces.
+    """
+
+    def __init__(self) -> None:
+        self._components = Table(
+            value=np.float64, lower=np.float64, upper=np.float64, scale=np.float64, fixed=np.bool_
+        )
+        self._rows = Table()
+        self._batches: dict[Any, Batch] = {}
+        self._frozen: dict[EdgeType, EdgeType] = {}
+        self._groups: dict[VertexArray | EdgeArray, None] = {}
+        # Additions and removals count as revisions. Windows, masks and bounds count as switches,
+        # which leave every array where it is.
+        self._revision = 0
+        self._switches = 0
+        self.workspaces: dict[Any, Any] = {}
+        self.lock = threading.RLock()
+
+    def __repr__(self) -> str:
+        vertices, edges = (
+            sum(group.window[1] - group.window[0] for group in self._groups if type(group) is kind)
+            for kind in (VertexArray, EdgeArray)
+        )
+        return f"Graph({vertices} vertices, {edges} edges)"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: item for key, item in vars(self).items() if key not in ("workspaces", "lock")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, workspaces={}, lock=threading.RLock())
+
+    def add_vertex(
+        self,
+        name: str,
+        value: Any,
+        lower: Any = None,
+        upper: Any = None,
+        fixed: Any = False,
+        *,
+        scale: Any = None,
+        labels: Sequence[str] | None = None,
+    ) -> Vertex:
+        """Add a variable or a parameter.
+
+        Parameters
+        ----------
+        name : str
+            What messages and pictures call it.
+        value : float or array_like
+            The start value. Edges receive a float if this is one, or else a 1-D array.
+        lower, upper : float or array_like, optional
+            Bounds; None and inf mean none. They do not apply to fixed components.
+        fixed : bool or array_like of bool
+            Which components keep their value.
+        scale : float or array_like, optional
+            The size of a typical change. By default it is estimated.
+        labels : sequence of str, optional
+            Names of the components, for messages.
+        """
+        _check_room(self, value, name)
+        array = as_array(value, f"value of {name}")
+        array = as_vector(array, f"value of {name}") if array.ndim else array
+        return self._add_vertices(name, array[None], lower, upper, fixed, scale, labels, None)[0]
+
+    def add_vertices(
+        self,
+        name: str,
+        values: Any,
+        lower: Any = None,
+        upper: Any = None,
+        fixed: Any = False,
+        *,
+        scale: Any = None,
+        labels: Sequence[str] | None = None,
+        numbering: Numbering | None = None,
+    ) -> VertexArray:
+        """Add a vertex for each row of `values`, or for each entry if it is 1-D.
+
+        The other arguments are those of `add_vertex` and broadcast against `values`.
+        """
+        _check_room(self, values, name)
+        array = as_array(values, f"values of {name}")
+        if array.ndim not in (1, 2):
+            raise ModelError(f"values of {name} must have 1 or 2 dimensions, not {array.ndim}")
+        numbering = numbering or Numbering()
+        return self._add_vertices(name, array, lower, upper, fixed, scale, labels, numbering)
+
+    def _add_vertices(
+        self,
+        name: str,
+        values: Array,
+        lower: Any,
+        upper: Any,
+        fixed: Any,
+        scale: Any,
+        labels: Sequence[str] | None,
+        numbering: Numbering | None,
+    ) -> VertexArray:
+        if not isinstance(name, str):
+            raise ModelError(f"name must be a string, not {name!r}")
+        if not values.size:
+            raise ModelError(f"value of {name} is empty")
+        shape = values.shape if numbering else values.shape[1:]
+        given = {"value": values.reshape(shape), "lower": lower, "upper": upper, "fixed": fixed}
+        columns = {
+            key: clean(key, item, name, shape) for key, item in (given | {"scale": scale}).items()
+        }
+        as_bounds((columns["lower"], columns["upper"]), name, values.size)
+        labels = _labels(labels, values[0].size, name)
+        self._revision += 1
+        group = VertexArray(self, name, values.shape, labels, numbering)
+        for key, item in columns.items():
+            getattr(self._components, key)[group.span] = item
+        self._groups[group] = None
+        return group
+
+    def add_edge(
+        self, edge_type: EdgeType, *vertices: Vertex, name: str | None = None, soft: Any = None
+    ) -> Edge:
+        """Add a term that reads the given vertices.
+
+        Parameters
+        ----------
+        edge_type : EdgeType
+            A function decorated with `cost`, `least_squares`, `equality` or `inequality`.
+        *vertices : Vertex
+            One for each argument of the function.
+        name : str, optional
+            Defaults to the name of the type.
+        soft : float, optional
+            Lets an inequality be broken, at this cost per unit of violation.
+        """
+        for vertex in vertices:
+            if isinstance(vertex, VertexArray | VertexRun):
+                raise ModelError("add_edge takes single vertices; use add_edges for arrays of them")
+        return self._add_edges(edge_type, vertices, name, soft, None, None)[0]
+
+    def add_edges(
+        self,
+        edge_type: EdgeType,
+        *vertices: Vertex | VertexArray | VertexRun,
+        name: str | None = None,
+        soft: Any = None,
+        labels: Sequence[str] | None = None,
+        numbering: Numbering | None = None,
+    ) -> EdgeArray:
+        """Add many edges of one type, as in ``add_edges(spring, p[:-1], p[1:], stiffness)``.
+
+        Edge k reads member k of each array or slice; all edges share a single vertex. `labels`
+        names the outputs. The other arguments are those of `add_edge`.
+        """
+        return self._add_edges(edge_type, vertices, name, soft, labels, numbering or Numbering())
+
+    def _add_edges(
+        self,
+        edge_type: EdgeType,
+        vertices: Sequence[Any],
+        name: str | None,
+        soft: Any,
+        labels: Sequence[str] | None,
+        numbering: Numbering | None,
+    ) -> EdgeArray:
+        if not isinstance(edge_type, EdgeType):
+            raise ModelError(
+                f"{edge_type!r} is no edge type; decorate the function with cost, least_squares, "
+                "equality or inequality"
+            )
+        name = edge_type.name if name is None else str(name)
+        runs = [self._run(vertex, name) for vertex in vertices]
+        counts = {
+            len(run.members)
+            for run, given in zip(runs, vertices, strict=True)
+            if not isinstance(given, Vertex)
+        } or {1}
+        if not runs or len(counts) > 1 or 0 in counts:
+            raise ModelError(f"{name} needs vertices, or arrays of them that have one length")
+        count = counts.pop()
+        components = _components(runs, count)
+        self.check_edge_size(int((~self._components.fixed[components]).sum(axis=1).max()), name)
+        where = f"{name} at {numbering.word} {numbering.first}" if numbering else f"edge {name}"
+        batch = self._batch(edge_type, runs, where)
+        labels = _labels(labels, batch.routine.outputs, name)
+        if soft is not None:
+            return self._add_soft(batch, vertices, name, soft, count, labels, numbering)
+        self._revision += 1
+        group = EdgeArray(self, name, batch, runs, count, labels, numbering)
+        members = slice(group._start, group._start + count)
+        batch.components[members] = components
+        batch.first_row[members] = group._first_row + batch.routine.outputs * np.arange(count)
+        batch.users += 1
+        for run in runs:
+            run.array._edges[group] = None
+        self._groups[group] = None
+        return group
+
+    @staticmethod
+    def check_edge_size(free: int, name: str) -> None:
+        """Refuse an edge that would read more than `MAX_EDGE_VARIABLES` free components."""
+        if free > MAX_EDGE_VARIABLES:
+            raise ModelError(
+                f"{name} reads {free:,} free components, past the limit of {MAX_EDGE_VARIABLES:,} "
+                "per edge; split it into several edges"
+            )
+
+    def _add_soft(
+        self,
+        hard: Batch,
+        vertices: Sequence[Any],
+        name: str,
+        soft: Any,
+        count: int,
+        labels: Sequence[str] | None,
+        numbering: Numbering | None,
+    ) -> EdgeArray:
+        if hard.edge_type.kind != "inequality":
+            raise ModelError(
+                f"soft is for inequalities, but {name} is of kind {hard.edge_type.kind}"
+            )
+        if isinstance(soft, bool):
+            raise ModelError(
+                f"soft must be the cost per unit of violation, such as 100, not {soft}"
+            )
+        weights = np.full(count, as_positive(soft, "soft"))
+        zeros = np.zeros((count, hard.routine.outputs))
+        slack = self._add_vertices(f"{name} slack", zeros, 0, None, False, None, None, numbering)
+        price = self._add_vertices(
+            f"{name} weight", weights, None, None, True, None, None, numbering
+        )
+        hard.soft_type = hard.soft_type or softened(hard.edge_type)
+        group = self._add_edges(hard.soft_type, (*vertices, slack), name, None, labels, numbering)
+        charge = self._add_edges(penalty, (slack, price), f"{name} penalty", None, None, numbering)
+        group._companions = [slack, price, charge]
+        return group
+
+    def _run(self, vertex: Any, name: str) -> VertexRun:
+        if isinstance(vertex, Vertex):
+            run = VertexRun(vertex._group, range(vertex._index, vertex._index + 1))
+        else:
+            run = vertex[:] if isinstance(vertex, VertexArray) else vertex
+        if not isinstance(run, VertexRun):
+            raise ModelError(
+                f"{name} was given {vertex!r} instead of a vertex; a constant is a vertex made "
+                "with add_vertex(name, value, fixed=True)"
+            )
+        self._own(run.array)
+        return run
+
+    def _own(self, group: VertexArray | EdgeArray) -> None:
+        if group.graph is not self:
+            kind = "vertex" if isinstance(group, VertexArray) else "edge"
+            raise ModelError(f"{kind} {group.name} belongs to another graph")
+        group._check()
+
+    def _batch(self, edge_type: EdgeType, runs: list[VertexRun], where: str) -> Batch:
+        key = (edge_type, *[run.array.shape[1:] for run in runs])
+        if key not in self._batches:
+            frozen = self._frozen.get(edge_type) or edge_type.frozen()
+            samples = _samples([run.array[run.members[0]] for run in runs])
+            routine = _specialise(frozen.function, samples, where)
+            jacobian = frozen.jacobian and _specialise(frozen.jacobian, samples, where)
+            self._batches[key] = Batch(frozen, routine, jacobian)
+            self._frozen[edge_type] = frozen
+        return self._batches[key]
+
+    def remove_edge(self, edge: Edge | EdgeArray) -> None:
+        """Remove an edge that `add_edge` returned, or an array that `add_edges` returned."""
+        group = self._whole(edge, Edge, EdgeArray)
+        self._forget(group)
+        batch = group._batch
+        batch.release(group._start, len(group))
+        if group._rows:
+            self._rows.release(group._first_row, group._rows)
+        for run in group._arguments:
+            run.array._edges.pop(group, None)
+        batch.users -= 1
+        if not batch.users:
+            self._batches = {key: kept for key, kept in self._batches.items() if kept is not batch}
+            used = {key[0] for key in self._batches}
+            self._frozen = {key: kept for key, kept in self._frozen.items() if key in used}
+        for companion in group._companions[:2]:
+            if not companion._removed:
+                self.remove_vertex(companion)
+
+    def remove_vertex(self, vertex: Vertex | VertexArray) -> None:
+        """Remove a vertex, or an array of them, together with the edges that read it."""
+        group = self._whole(vertex, Vertex, VertexArray)
+        self._forget(group)
+        while group._edges:
+            self.remove_edge(next(iter(group._edges)))
+        self._components.release(group._start, len(group) * group._width)
+
+    def _whole(self, handle: Any, single: type, several: type) -> Any:
+        if not isinstance(handle, single | several):
+            raise ModelError(f"expected a {single.__name__} to remove, not {handle!r}")
+        group = getattr(handle, "_group", handle)
+        self._own(group)
+        if group is not handle and group.numbering:
+            raise ModelError(f"{group.name} is an array: remove all of it, or narrow its window")
+        return group
+
+    def _forget(self, group: VertexArray | EdgeArray) -> None:
+        self._revision += 1
+        group._removed = True
+        del self._groups[group]
+
+    def _members(self, kind: type) -> list[Any]:
+        members = [
+            group[k] for group in self._groups if type(group) is kind for k in range(*group.window)
+        ]
+
+        def place(member: Any) -> tuple[float, float]:
+            rank = member._group.numbering and member._group.numbering.rank
+            return (np.inf, 0.0) if rank is None else (member.number, rank)
+
+        return sorted(members, key=place)
+
+    @property
+    def vertices(self) -> list[Vertex]:
+        """The vertices of the problem, in the order of the patterns' columns."""
+        return self._members(VertexArray)
+
+    @property
+    def edges(self) -> list[Edge]:
+        """The edges of the problem, in the order of the Jacobian's rows."""
+        return self._members(EdgeArray)
+
+    @property
+    def values(self) -> Array:
+        """The live, flat array of all values; a vertex's `span` indexes it.
+
+        Writes to it are not checked. Adding a vertex may replace it.
+        """
+        return self._components.value[: self._components.size]
+
+    def vertex_at(self, position: int) -> tuple[Vertex, int]:
+        """Return the vertex and the component at a position in `values`."""
+        group = self._components.owner[position]
+        member, component = divmod(int(position) - group._start, group._width)
+        return group[member], component
+
+    def edge_at(self, position: int) -> tuple[Edge, int]:
+        """Return the edge and the output at a position in a flat array of multipliers."""
+        group = self._rows.owner[position]
+        member, output = divmod(int(position) - group._first_row, group.shape[1])
+        return group[member], output
+
+
+def _check_room(graph: Graph, values: Any, name: str) -> None:
+    sized = isinstance(values, list | tuple | range)
+    total = graph._components.size + (len(values) if sized else getattr(values, "size", 1))
+    if total > MAX_COMPONENTS:
+        raise ModelError(
+            f"{name} would bring the graph to {total:,} components, past the limit of "
+            f"{MAX_COMPONENTS:,}"
+        )
+
+
+def _labels(labels: Sequence[str] | None, size: int, name: str) -> tuple[str, ...] | None:
+    if labels is not None and (isinstance(labels, str) or len(labels) != size):
+        raise ModelError(f"labels of {name} must be a list of {size} names, not {labels!r}")
+    return None if labels is None else tuple(map(str, labels))
+
+
+def _components(runs: list[VertexRun], count: int) -> Any:
+    """Return, for each edge, the positions of its inputs in the graph's flat arrays."""
+    blocks = np.empty((count, sum(run.array._width for run in runs)), dtype=np.int64)
+    column = 0
+    for run in runs:
+        members, width = run.members, run.array._width
+        starts = run.array._start + width * np.arange(members.start, members.stop, members.step)
+        blocks[:, column : column + width] = starts[:, None] + np.arange(width)
+        column += width
+    return blocks
+
+
+def _samples(vertices: list[Vertex]) -> list[list[Any]]:
+    """Return the start values and two points near them, since solvers also leave the bounds."""
+
+    def moved(vertex: Vertex, shift: float) -> Any:
+        step = shift * (1 + np.arange(vertex.size).reshape(vertex.shape) / vertex.size)
+        inside = np.clip(
+            np.clip(vertex.value, vertex.lower, vertex.upper) + step, vertex.lower, vertex.upper
+        )
+        return np.where(vertex.fixed, vertex.value, inside)
+
+    return [[moved(vertex, shift) for vertex in vertices] for shift in (0.0, 0.01, -0.01)]
+
+
+def _specialise(function: Any, samples: list[list[Any]], where: str) -> Routine:
+    assert isinstance(function, Function)
+    try:
+        return function.routine(*samples)
+    except ModelError as error:
+        raise ModelError(f"{where}: {error}") from error.__cause__
