@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,18 +27,22 @@ class IntegrationError(ModelError):
 
 
 def integrate(
-    plant: Plant, x: Array, u: Array, time: Array, disturbance: Array | None = None
+    plant: Plant,
+    x: Array,
+    u: Array,
+    time: Array,
+    disturbance: Callable[[float], Array] | None = None,
 ) -> Array:
-    """Return the states at `time`, which starts at 0, for x' = f(x, u) + disturbance."""
+    """Return the states at `time`, which starts at 0, for x' = f(x, u) + disturbance(t)."""
     from scipy.integrate import odeint
 
     if time[-1] == 0:
         return np.repeat(x[:, None], time.size, axis=1)
 
     # The unknown is the change of state, so that a large offset does not loosen the tolerance.
-    def rate(change: Array, _: float) -> Array:
+    def rate(change: Array, t: float) -> Array:
         value = plant._rate(x + change, u)
-        return value if disturbance is None else value + disturbance
+        return value if disturbance is None else value + disturbance(t)
 
     size = np.abs(x)
     for rtol, floor in _TOLERANCES:

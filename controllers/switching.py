@@ -1,0 +1,70 @@
+"""When control passes between the MPC and the LQR."""
+
+from __future__ import annotations
+
+import math
+
+from ..hypergraph.arguments import Array
+from .invariance import Zone
+
+# The LQR keeps control until the level has grown by this factor beyond the boundary.
+_HYSTERESIS = 2.0
+# The noise estimate, as a level, never falls below this, so that it can rise quickly.
+_LEAST_JITTER = 4e-4
+
+
+class Switch:
+    """Hysteresis around a region that need not be invariant.
+
+    The LQR takes over inside the region. It gives up only when the state is well outside, by
+    more than the noise, and its Lyapunov function is well above where it should be by now.
+    A trajectory that swings out of the region on its way to the target passes that last test.
+    """
+
+    def __init__(self) -> None:
+        self.in_lqr = False
+        self._last_offset: Array | None = None
+        self._last_level = math.inf
+        self._expected = 0.0
+        self._jitter = _LEAST_JITTER
+
+    def restart(self) -> None:
+        """Decide the next step afresh, as for a new target."""
+        self.in_lqr = False
+        self._last_level = math.inf
+
+    def update(self, zone: Zone, offset: Array, slewing: bool) -> bool:
+        """Tell whether the LQR acts at x = x_f + offset.
+
+        `slewing` says that a rate limit still keeps the input from reaching the LQR's.
+        """
+        level = float(offset.dot(zone.S).dot(offset))
+        if self.in_lqr:
+            self._track_noise(zone, offset)
+            self.in_lqr = self._holds(zone, offset, level, slewing)
+        else:
+            # Near a bound, the MPC goes on through the surroundings as long as it gets closer.
+            self.in_lqr = level <= 1 or self._last_level <= level <= zone.room
+            self._expected = _energy(zone, offset)
+        self._last_offset, self._last_level = offset, level
+        return self.in_lqr
+
+    def _holds(self, zone: Zone, offset: Array, level: float, slewing: bool) -> bool:
+        energy = _energy(zone, offset)
+        if level <= zone.room or slewing:
+            self._expected = energy
+            return True
+        # Half the nominal decay leaves room for model error, and still ends a stalemate.
+        self._expected = min(energy, self._expected * (1 - zone.law.loop.lyapunov[1] / 2))
+        margin = math.sqrt(_HYSTERESIS) + 4 * math.sqrt(self._jitter)
+        return level <= zone.room * margin**2 or energy <= _HYSTERESIS * self._expected
+
+    def _track_noise(self, zone: Zone, offset: Array) -> None:
+        """Follow the median jump between measurements, which a single push cannot move far."""
+        jump = offset - self._last_offset
+        larger = jump.dot(zone.S).dot(jump) > self._jitter * zone.room
+        self._jitter = self._jitter * 1.4 if larger else max(self._jitter / 1.4, _LEAST_JITTER)
+
+
+def _energy(zone: Zone, offset: Array) -> float:
+    return float(offset.dot(zone.law.loop.lyapunov[0]).dot(offset))

@@ -1,0 +1,125 @@
+import csv
+import pickle
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hyperocp.controllers import Command, simulate
+from hyperocp.hypergraph import ModelError
+from hyperocp.plants import Plant, van_der_pol
+
+INTEGRATOR = Plant(lambda x, u: u, 1, 1)
+
+
+class Constant:
+    def __init__(self, u=1.0, dt=0.1):
+        self.u, self.dt = u, dt
+
+    def reset(self):
+        self.seen = []
+
+    def step(self, x, x_target, *, elapsed=None):
+        self.seen.append((x[0], x_target, elapsed))
+        return Command(np.array([self.u]), self.dt, 5, "mpc", "optimal", 0.0)
+
+
+def test_a_run_holds_one_column_per_step_and_ends_on_time():
+    run = pickle.loads(pickle.dumps(simulate(INTEGRATOR, Constant(), 0, [None], 1.0)))
+    assert run.states[0] == pytest.approx(np.linspace(0, 1, 11))
+    assert run.time[-1] == 1
+    assert run.inputs.shape == run.targets.shape == (1, 10)
+    assert run.N.tolist() == [5] * 10
+    assert "finished" in repr(run)
+
+
+@given(st.floats(0, 0.9), st.floats(0, 0.9), st.floats(0.03, 2))
+def test_delay_push_and_disturbance_add_up(delay, when, dt):
+    options = {"delay": delay, "u_start": -1, "pushes": {when: 5}, "disturbance": lambda t: 2 * t}
+    run = simulate(INTEGRATOR, Constant(dt=dt), 0, 0, 1.0, **options)
+    assert run.states[0, -1] == pytest.approx((1 - delay) - delay + 5 + 1, abs=1e-6)
+
+
+def test_noise_is_seeded_and_only_measured():
+    def measured(seed):
+        controller = Constant(0.0, 0.002)
+        assert not simulate(INTEGRATOR, controller, 0, 0, 1, noise=0.1, seed=seed).states.any()
+        return [x for x, _, _ in controller.seen]
+
+    assert measured(1) == measured(1) != measured(2)
+    assert np.std(measured(1)) == pytest.approx(0.1, rel=0.15)
+
+
+def test_clock_and_moving_target():
+    controller = Constant()
+    run = simulate(INTEGRATOR, controller, 0, lambda t: 2 * t, 0.75, clock=0.25)
+    assert [seen[1:] for seen in controller.seen] == [(0, None), (0.5, 0.25), (1, 0.25)]
+    assert run.targets.tolist() == [[0, 0.5, 1]]
+    jittered = simulate(INTEGRATOR, controller, 0, 0, 7, clock=lambda t: t + 1)
+    assert jittered.time.tolist() == [0, 1, 3, 7]
+
+
+@pytest.mark.parametrize("dt", [0.0, 1e-9])
+def test_tiny_dt_ends_the_run_unless_something_is_yet_to_happen(dt):
+    run = simulate(INTEGRATOR, Constant(0.0, dt), 0, 0, 5)
+    assert run.outcome == "tiny_dt"
+    assert run.dt.size < 50
+    assert simulate(INTEGRATOR, Constant(0.0, dt), 0, 0, 5, pushes={1: 2}).states[0, -1] == 2
+
+
+def test_an_escaping_plant_gives_the_run_so_far():
+    run = simulate(Plant(lambda x, u: x**2, 1, 1), Constant(dt=0.3), 1, 0, 5)
+    assert run.outcome == "diverged"
+    assert run.states[0, -1] == pytest.approx(10)
+
+
+def test_progress_appears_in_a_long_run(monkeypatch, capsys):
+    ticks = iter(range(1000))
+    monkeypatch.setattr("hyperocp.controllers.simulation.perf_counter", lambda: next(ticks))
+    simulate(INTEGRATOR, Constant(), 0, 0, 1, progress=True)
+    assert "simulating" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"controller": print}, "controller"),
+        ({"controller": Constant(u=np.nan)}, "controller's input"),
+        ({"controller": Constant(dt=-1.0)}, "controller's dt"),
+        ({"plant": van_der_pol}, "x_start"),
+        ({"x_target": [1, 2]}, "x_target"),
+        ({"duration": np.inf}, "duration"),
+        ({"clock": 1e-9}, "limit"),
+        ({"noise": -1}, "noise"),
+        ({"delay": -1}, "delay"),
+        ({"pushes": [1, 2]}, "pushes"),
+        ({"disturbance": lambda t: [1, 2]}, "disturbance"),
+    ],
+)
+def test_refusals(changes, cause):
+    usual = {
+        "plant": INTEGRATOR,
+        "controller": Constant(),
+        "x_start": 0,
+        "x_target": 0,
+        "duration": 1,
+    }
+    with pytest.raises(ModelError, match=cause):
+        simulate(**{**usual, **changes})
+
+
+def test_names_stay_text_in_csv_and_plots(tmp_path):
+    plant = Plant(lambda x, u: u, ["=1+1"], ["_$\\oops$"])
+    run = simulate(plant, Constant(-1.0, 0.5), 0, 0, 1)
+    run.to_csv(tmp_path / "run.csv")
+    rows = list(csv.reader((tmp_path / "run.csv").read_text().splitlines()))
+    assert rows[0][:4] == ["time", "'=1+1", "_$\\oops$", "'=1+1_target"]
+    assert [row[2] for row in rows[1:]] == ["-1.0", "-1.0", ""]
+    axes = run.plot()
+    axes[0].figure.canvas.draw()
+    assert "oops" in axes[1].get_legend().get_texts()[0].get_text()
+    single = plt.subplots()[1]
+    assert run.plot(single) is single
+    plt.close("all")
