@@ -17,6 +17,8 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import types as nb
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.imputils import impl_ret_untracked
 from numba.core.registry import CPUDispatcher
@@ -182,10 +184,36 @@ def _signature(function: Callable[..., Any]) -> Any:
     return kinds.pop("return")(*kinds.values())
 
 
+class _Fragment(JITCodeLibrary):
+    """Code that is optimised and assembled once, as part of its entry point.
+
+    numba would do both again at each level of calls, which doubles the first run's wait.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Pipeline(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        context = self.state.targetctx
+        self.state.library = _Fragment(context.codegen(), function.__name__)
+        self.state.flags.no_compile = True
+        result = super().compile_extra(function)
+        context.insert_user_function(function, result.fndesc, [result.library])
+        return result._replace(entry_point=function)
+
+
 class _Compiled(CPUDispatcher):
     """Compiles once, for the annotated types; numba would compile anew for each literal."""
 
     announced = False
+
+    def add_overload(self, result: Any) -> None:
+        self.overloads[tuple(result.signature.args)] = result
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         if not _Compiled.announced:
@@ -201,7 +229,7 @@ def compiled(function: _F) -> _F:
     """Mark a fully annotated function that only other compiled code calls."""
     options = {"nopython": True, "error_model": "numpy", "_nrt": False, "boundscheck": False}
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(_F, _Compiled(function, targetoptions=options))
+    return cast(_F, _Compiled(function, targetoptions=options, pipeline_class=_Pipeline))
 
 
 def _sources(item: Any, found: dict[Any, str]) -> None:
