@@ -8,24 +8,27 @@ from typing import Any
 
 import numpy as np
 
+from .admission import (
+    MAX_EDGE_VARIABLES,
+    as_labels,
+    check_room,
+    input_positions,
+    sample_points,
+    specialise,
+)
 from .arguments import Array, as_array, as_bounds, as_positive, as_vector
 from .edge_types import EdgeType, penalty, softened
 from .errors import ModelError
 from .handles import Edge, EdgeArray, Numbering, Vertex, VertexArray, VertexRun, clean
-from .kernels.function import Function
-from .kernels.routine import Routine
+from .sparsity.view import View
 from .storage import Batch, Table
-
-MAX_COMPONENTS = 20_000_000
-MAX_EDGE_VARIABLES = 2_000
 
 
 class Graph:
     """A nonlinear program. Vertices hold its variables and parameters, edges its terms.
 
-    It holds at most `MAX_COMPONENTS` numbers, and one edge reads at most `MAX_EDGE_VARIABLES`
-    free ones. An edge type is frozen, with the globals that it reads, when the first edge of
-    that type joins the graph.
+    It holds at most 20,000,000 numbers, and one edge reads at most 2,000 free ones. An edge type
+    is frozen, with the globals that it reads, when the first edge of that type joins the graph.
 
     Attributes
     ----------
@@ -91,7 +94,7 @@ class Graph:
         labels : sequence of str, optional
             Names of the components, for messages.
         """
-        _check_room(self, value, name)
+        check_room(self._components.size, value, name)
         array = as_array(value, f"value of {name}")
         array = as_vector(array, f"value of {name}") if array.ndim else array
         return self._add_vertices(name, array[None], lower, upper, fixed, scale, labels, None)[0]
@@ -112,7 +115,7 @@ class Graph:
 
         The other arguments are those of `add_vertex` and broadcast against `values`.
         """
-        _check_room(self, values, name)
+        check_room(self._components.size, values, name)
         array = as_array(values, f"values of {name}")
         if array.ndim not in (1, 2):
             raise ModelError(f"values of {name} must have 1 or 2 dimensions, not {array.ndim}")
@@ -140,7 +143,7 @@ class Graph:
             key: clean(key, item, name, shape) for key, item in (given | {"scale": scale}).items()
         }
         as_bounds((columns["lower"], columns["upper"]), name, values.size)
-        labels = _labels(labels, values[0].size, name)
+        labels = as_labels(labels, values[0].size, name)
         self._revision += 1
         group = VertexArray(self, name, values.shape, labels, numbering)
         for key, item in columns.items():
@@ -209,11 +212,11 @@ class Graph:
         if not runs or len(counts) > 1 or 0 in counts:
             raise ModelError(f"{name} needs vertices, or arrays of them that have one length")
         count = counts.pop()
-        components = _components(runs, count)
+        components = input_positions(runs, count)
         self.check_edge_size(int((~self._components.fixed[components]).sum(axis=1).max()), name)
         where = f"{name} at {numbering.word} {numbering.first}" if numbering else f"edge {name}"
         batch = self._batch(edge_type, runs, where)
-        labels = _labels(labels, batch.routine.outputs, name)
+        labels = as_labels(labels, batch.routine.outputs, name)
         if soft is not None:
             return self._add_soft(batch, vertices, name, soft, count, labels, numbering)
         self._revision += 1
@@ -289,9 +292,9 @@ class Graph:
         key = (edge_type, *[run.array.shape[1:] for run in runs])
         if key not in self._batches:
             frozen = self._frozen.get(edge_type) or edge_type.frozen()
-            samples = _samples([run.array[run.members[0]] for run in runs])
-            routine = _specialise(frozen.function, samples, where)
-            jacobian = frozen.jacobian and _specialise(frozen.jacobian, samples, where)
+            samples = sample_points([run.array[run.members[0]] for run in runs])
+            routine = specialise(frozen.function, samples, where)
+            jacobian = frozen.jacobian and specialise(frozen.jacobian, samples, where)
             self._batches[key] = Batch(frozen, routine, jacobian)
             self._frozen[edge_type] = frozen
         return self._batches[key]
@@ -378,51 +381,18 @@ class Graph:
         member, output = divmod(int(position) - group._first_row, group.shape[1])
         return group[member], output
 
+    def jacobian_pattern(self, exact: bool = False) -> Any:
+        """Return the constraints' Jacobian pattern, as a scipy sparse array of ones.
 
-def _check_room(graph: Graph, values: Any, name: str) -> None:
-    sized = isinstance(values, list | tuple | range)
-    total = graph._components.size + (len(values) if sized else getattr(values, "size", 1))
-    if total > MAX_COMPONENTS:
-        raise ModelError(
-            f"{name} would bring the graph to {total:,} components, past the limit of "
-            f"{MAX_COMPONENTS:,}"
-        )
+        Columns are the free components in the order of `vertices`, and rows the constraints in
+        that of `edges`. Each edge has a dense block, unless `exact` asks for just the entries
+        that can be non-zero. Where that cannot be told, a `DenseBlockWarning` says why.
+        """
+        return View(self, exact).warn(constraints_only=True).jacobian()
 
+    def hessian_pattern(self, exact: bool = False) -> Any:
+        """Return the whole, symmetric pattern of the Lagrangian's Hessian.
 
-def _labels(labels: Sequence[str] | None, size: int, name: str) -> tuple[str, ...] | None:
-    if labels is not None and (isinstance(labels, str) or len(labels) != size):
-        raise ModelError(f"labels of {name} must be a list of {size} names, not {labels!r}")
-    return None if labels is None else tuple(map(str, labels))
-
-
-def _components(runs: list[VertexRun], count: int) -> Any:
-    """Return, for each edge, the positions of its inputs in the graph's flat arrays."""
-    blocks = np.empty((count, sum(run.array._width for run in runs)), dtype=np.int64)
-    column = 0
-    for run in runs:
-        members, width = run.members, run.array._width
-        starts = run.array._start + width * np.arange(members.start, members.stop, members.step)
-        blocks[:, column : column + width] = starts[:, None] + np.arange(width)
-        column += width
-    return blocks
-
-
-def _samples(vertices: list[Vertex]) -> list[list[Any]]:
-    """Return the start values and two points near them, since solvers also leave the bounds."""
-
-    def moved(vertex: Vertex, shift: float) -> Any:
-        step = shift * (1 + np.arange(vertex.size).reshape(vertex.shape) / vertex.size)
-        inside = np.clip(
-            np.clip(vertex.value, vertex.lower, vertex.upper) + step, vertex.lower, vertex.upper
-        )
-        return np.where(vertex.fixed, vertex.value, inside)
-
-    return [[moved(vertex, shift) for vertex in vertices] for shift in (0.0, 0.01, -0.01)]
-
-
-def _specialise(function: Any, samples: list[list[Any]], where: str) -> Routine:
-    assert isinstance(function, Function)
-    try:
-        return function.routine(*samples)
-    except ModelError as error:
-        raise ModelError(f"{where}: {error}") from error.__cause__
+        Costs and constraints that are declared linear add nothing. See `jacobian_pattern`.
+        """
+        return View(self, exact).warn().hessian()

@@ -1,0 +1,68 @@
+"""Check and prepare what is about to join a graph."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .errors import ModelError
+from .handles import Vertex, VertexRun
+from .kernels.function import Function
+from .kernels.routine import Routine
+
+MAX_COMPONENTS = 20_000_000
+MAX_EDGE_VARIABLES = 2_000
+
+
+def check_room(used: int, values: Any, name: str) -> None:
+    """Refuse values that do not fit beside `used` components, before copying them."""
+    sized = isinstance(values, list | tuple | range)
+    total = used + (len(values) if sized else getattr(values, "size", 1))
+    if total > MAX_COMPONENTS:
+        raise ModelError(
+            f"{name} would bring the graph to {total:,} components, past the limit of "
+            f"{MAX_COMPONENTS:,}"
+        )
+
+
+def as_labels(labels: Sequence[str] | None, size: int, name: str) -> tuple[str, ...] | None:
+    """Return one name per component, or None."""
+    if labels is not None and (isinstance(labels, str) or len(labels) != size):
+        raise ModelError(f"labels of {name} must be a list of {size} names, not {labels!r}")
+    return None if labels is None else tuple(map(str, labels))
+
+
+def input_positions(runs: list[VertexRun], count: int) -> Any:
+    """Return, for each edge, the positions of its inputs in the graph's flat arrays."""
+    blocks = np.empty((count, sum(run.array._width for run in runs)), dtype=np.int64)
+    column = 0
+    for run in runs:
+        members, width = run.members, run.array._width
+        starts = run.array._start + width * np.arange(members.start, members.stop, members.step)
+        blocks[:, column : column + width] = starts[:, None] + np.arange(width)
+        column += width
+    return blocks
+
+
+def sample_points(vertices: list[Vertex]) -> list[list[Any]]:
+    """Return the start values and two points near them, since solvers also leave the bounds."""
+
+    def moved(vertex: Vertex, shift: float) -> Any:
+        step = shift * (1 + np.arange(vertex.size).reshape(vertex.shape) / vertex.size)
+        inside = np.clip(
+            np.clip(vertex.value, vertex.lower, vertex.upper) + step, vertex.lower, vertex.upper
+        )
+        return np.where(vertex.fixed, vertex.value, inside)
+
+    return [[moved(vertex, shift) for vertex in vertices] for shift in (0.0, 0.01, -0.01)]
+
+
+def specialise(function: Any, samples: list[list[Any]], where: str) -> Routine:
+    """Try a frozen function on the samples; a failure says `where` it happened."""
+    assert isinstance(function, Function)
+    try:
+        return function.routine(*samples)
+    except ModelError as error:
+        raise ModelError(f"{where}: {error}") from error.__cause__
