@@ -19,6 +19,7 @@ from .regions import runge_kutta
 _MAX_STATES = 12
 _MAX_STEPS = 50_000
 _RUNGS = 12
+_ROUNDS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,25 +107,31 @@ def region_of_attraction(
         raise ModelError(f"x_target {x_f.tolist()} must lie strictly within x_bounds")
     trial = _Trial(lqr, lqr._law(x_f, u_bounds), x_bounds, saturate, duration)
 
-    axes = core = trial.core._axes
-    points = np.empty((size, 0))
     with np.errstate(all="ignore"):
-        # Rays that are evenly spread for the last ellipse serve best for the next.
-        for seed in range(3):
-            boundary = trial.boundary(axes @ directions(size, rays, seed), reach)
-            points = np.hstack([points, boundary])
-            axes = _inscribe(points, axes)
-        # The fit slips between the points, so fresh rays must confirm it.
-        for seed in range(3, 3 + 2 * size):
-            fresh = trial.boundary(axes @ directions(size, rays, seed), reach)
-            radius = np.linalg.norm(np.linalg.solve(axes, fresh), axis=0).min()
-            axes = axes * min(1.0, 0.998 * radius)
-            if radius >= 1:
-                break
-    if abs(np.linalg.det(np.linalg.solve(core, axes))) < 1:
-        axes = core
+        axes, boundary = _largest_ellipse(trial, rays, reach)
     inverse = np.linalg.inv(axes)
     return Attraction(x_f[:, None] + boundary, Ellipse(inverse.T @ inverse), x_f, plant.state_names)
+
+
+def _largest_ellipse(trial: _Trial, rays: int, reach: float) -> tuple[Array, Array]:
+    """Return the ellipse's axes, and the last boundary points that were found."""
+    axes = core = trial.core._axes
+    size = len(axes)
+    points = np.empty((size, 0))
+    # Rays that are evenly spread for the last ellipse serve best for the next.
+    for seed in range(_ROUNDS):
+        points = np.hstack([points, trial.boundary(axes @ directions(size, rays, seed), reach)])
+        last, axes = axes, _inscribe(points, axes)
+        if np.abs(np.log(np.linalg.svd(np.linalg.solve(last, axes))[1])).max() < 0.02:
+            break
+    # The fit slips between the points, so fresh rays must confirm it.
+    for seed in range(_ROUNDS, _ROUNDS + 2 * size):
+        boundary = trial.boundary(axes @ directions(size, rays, seed), reach)
+        radius = np.linalg.norm(np.linalg.solve(axes, boundary), axis=0).min()
+        if radius >= 1:
+            break
+        axes = 0.998 * radius * axes
+    return (axes if abs(np.linalg.det(np.linalg.solve(core, axes))) > 1 else core), boundary
 
 
 class _Trial:

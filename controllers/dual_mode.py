@@ -56,6 +56,13 @@ class DualMode:
         self._prepared = False
         self._forget(None)
 
+    def _forget(self, last_input: Array | None) -> None:
+        self._switch = Switch()
+        self._last_zone: Zone | None = None
+        self._last_input = last_input
+        self._last_dt = self._lqr.dt
+        self._slew_time = 0.0
+
     @property
     def mpc(self) -> Any:
         """The controller outside the region."""
@@ -139,13 +146,6 @@ class DualMode:
     def __getstate__(self) -> dict[str, Any]:
         # Compiled code stays behind, so a copy has to prepare and design again.
         return {**self.__dict__, "_prepared": False, "_zones": {}}
-
-    def _forget(self, last_input: Array | None) -> None:
-        self._switch = Switch()
-        self._last_zone: Zone | None = None
-        self._last_input = last_input
-        self._last_dt = self._lqr.dt
-        self._slew_time = 0.0
 
     def _zone(self, x_f: Array) -> Zone:
         mpc = self._mpc

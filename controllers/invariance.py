@@ -162,6 +162,6 @@ class _Probe:
         return growth
 
 
-def outside(points: Array, bounds: Bounds) -> Array:
+def outside(points: Array, bounds: Bounds) -> np.ndarray:
     """Mark the columns that break a bound."""
-    return ((points < bounds[0][:, None]) | (points > bounds[1][:, None])).any(axis=0)
+    return np.asarray(((points < bounds[0][:, None]) | (points > bounds[1][:, None])).any(axis=0))

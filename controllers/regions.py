@@ -180,7 +180,7 @@ class _Inputs:
         return self.middle + self._swing * (1 + np.tensordot(self._signs, passed, axes=1))
 
 
-def _admissible(x: Array, x_bounds: Bounds) -> Array:
+def _admissible(x: Array, x_bounds: Bounds) -> np.ndarray:
     return np.isfinite(x).all(axis=0) & ~outside(x, x_bounds)
 
 
@@ -212,14 +212,15 @@ def _accurate_step(rates: ManyRates, x: Array, u: Array, dt: Array) -> Array:
     result = np.full_like(x, np.nan)
     pending = np.arange(dt.size)
     coarse = runge_kutta(rates, x, u, dt, 1)
-    for steps in 2 ** np.arange(1, 11):
-        fine = runge_kutta(rates, x, u, dt, steps)
+    for halvings in range(1, 11):
+        fine = runge_kutta(rates, x, u, dt, 2**halvings)
         tolerance = 1e-4 * np.abs(fine - x) + 1e-6 * _typical(fine - x) + 1e-14 * np.abs(x)
         settled = (np.abs(fine - coarse) <= tolerance).all(axis=0) & np.isfinite(fine).all(axis=0)
         result[:, pending[settled]] = fine[:, settled]
         if settled.all():
             break
-        pending, x, u, dt, coarse = (array[..., ~settled] for array in (pending, x, u, dt, fine))
+        pending = pending[~settled]
+        x, u, dt, coarse = (array[..., ~settled] for array in (x, u, dt, fine))
     return result
 
 

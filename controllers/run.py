@@ -114,7 +114,7 @@ class Run:
     def _plot_horizon(self, ax: Any) -> None:
         horizon = np.where(self.N > 0, self.N, np.nan)
         ax.step(self.time, np.append(horizon, horizon[-1:]), where="post")
-        ax.set(xlabel="time (s)", ylabel="horizon N", ylim=(0, None))
+        ax.set(xlabel="time (s)", ylabel="horizon N", ylim=(0, 1.1 * self.N.max(initial=1)))
         ax.locator_params(axis="y", integer=True, nbins=4)
         ax.grid(alpha=0.3)
         ax.margins(x=0)

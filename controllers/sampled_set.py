@@ -60,9 +60,11 @@ def _outline(points: Array) -> Array | None:
     from scipy.spatial import Delaunay
 
     spread = points.std(axis=1, keepdims=True)
-    if points.shape[1] < 50 or not spread.all() or 1 - abs(np.corrcoef(points)[0, 1]) < 1e-12:
+    if points.shape[1] < 50 or not spread.all():
         return None
     centred = (points - points.mean(axis=1, keepdims=True)) / spread
+    if 1 - abs(np.mean(centred[0] * centred[1])) < 1e-12:
+        return None
     rounded = np.linalg.solve(np.linalg.cholesky(np.cov(centred)), centred).T
     mesh = Delaunay(rounded)
     corners = rounded[mesh.simplices]

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ..hypergraph.arguments import Array
 from .invariance import Zone
 
-# The LQR keeps control until the level has grown by this factor beyond the boundary.
-_HYSTERESIS = 2.0
+# The LQR keeps control within this many radii, plus the noise, and beyond them as long as its
+# Lyapunov function is within this factor of the expected value.
+_RADIUS_MARGIN = 1.1
+_ENERGY_MARGIN = 2.0
 # The noise estimate, as a level, never falls below this, so that it can rise quickly.
 _LEAST_JITTER = 4e-4
 
@@ -16,14 +20,14 @@ _LEAST_JITTER = 4e-4
 class Switch:
     """Hysteresis around a region that need not be invariant.
 
-    The LQR takes over inside the region. It gives up only when the state is well outside, by
+    The LQR takes over inside the region. It gives up only when the state is outside, by
     more than the noise, and its Lyapunov function is well above where it should be by now.
     A trajectory that swings out of the region on its way to the target passes that last test.
     """
 
     def __init__(self) -> None:
         self.in_lqr = False
-        self._last_offset: Array | None = None
+        self._last_offset: Array = np.empty(0)
         self._last_level = math.inf
         self._expected = 0.0
         self._jitter = _LEAST_JITTER
@@ -56,8 +60,8 @@ class Switch:
             return True
         # Half the nominal decay leaves room for model error, and still ends a stalemate.
         self._expected = min(energy, self._expected * (1 - zone.law.loop.lyapunov[1] / 2))
-        margin = math.sqrt(_HYSTERESIS) + 4 * math.sqrt(self._jitter)
-        return level <= zone.room * margin**2 or energy <= _HYSTERESIS * self._expected
+        margin = _RADIUS_MARGIN + 4 * math.sqrt(self._jitter)
+        return level <= zone.room * margin**2 or energy <= _ENERGY_MARGIN * self._expected
 
     def _track_noise(self, zone: Zone, offset: Array) -> None:
         """Follow the median jump between measurements, which a single push cannot move far."""

@@ -94,7 +94,7 @@ def _descend(plant: Plant, x: Array, u: Array, lower: Array, upper: Array) -> Ar
 
 def _least_norm(matrix: Array, goal: Array, lower: Array, upper: Array) -> Array:
     """Return the smallest u within the bounds that brings matrix @ u nearest to the goal."""
-    u = np.linalg.lstsq(matrix, goal, rcond=1e-9)[0]
+    u = np.asarray(np.linalg.lstsq(matrix, goal, rcond=1e-9)[0], dtype=np.float64)
     if ((lower <= u) & (u <= upper)).all():
         return u
     from scipy.optimize import lsq_linear

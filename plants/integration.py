@@ -1,4 +1,4 @@
-"""Accurate integration under constant inputs, with scipy's LSODA."""
+"""Accurate integration under constant inputs, with scipy's integrators."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def integrate(
     """Return the states at `time`, which starts at 0, for x' = f(x, u) + disturbance(t)."""
     from scipy.integrate import odeint
 
-    if time[-1] == 0:
+    if time[-1] < 1e-100:  # LSODA squares its step, which would underflow.
         return np.repeat(x[:, None], time.size, axis=1)
 
     # The unknown is the change of state, so that a large offset does not loosen the tolerance.
@@ -45,6 +45,8 @@ def integrate(
         return value if disturbance is None else value + disturbance(t)
 
     size = np.abs(x)
+    if time.size == 2 and (change := _single_step(rate, size, float(time[1]))) is not None:
+        return np.array([x, x + change]).T
     for rtol, floor in _TOLERANCES:
         least = floor * (size.max() or 1.0) if floor else _SMALLEST_ERROR
         with warnings.catch_warnings(action="ignore"):
@@ -69,6 +71,28 @@ def integrate(
     )
 
 
+def _single_step(rate: Callable[[Array, float], Array], size: Array, dt: float) -> Array | None:
+    """Return the change over one Dormand-Prince step, or None if that is not accurate enough.
+
+    It serves the short intervals of a fast loop, where LSODA spends its time starting up.
+    """
+    from scipy.integrate import RK45
+
+    slopes = np.zeros((7, size.size))
+    weights, early = dt * RK45.A, slopes[:5]
+    rtol = _TOLERANCES[0][0]
+    try:
+        with np.errstate(all="ignore"):
+            for stage, share in enumerate(RK45.C.tolist()):
+                slopes[stage] = rate(weights[stage].dot(early), share * dt)
+            change = dt * RK45.B.dot(slopes[:6])
+            slopes[6] = rate(change, dt)
+            excess = np.abs(dt * RK45.E.dot(slopes)) - rtol * (np.abs(change) + 1e-3 * size)
+    except ModelError:  # Too long a step can stray outside the function's domain.
+        return None
+    return change if excess.max() <= _SMALLEST_ERROR else None
+
+
 def respond(plant: Plant, x: Array, time: Array, inputs: Array, at: Array) -> Array:
     """Return the states at the times `at`, restarting the integrator at each grid point."""
     wanted, position = np.unique(at, return_inverse=True)
@@ -80,12 +104,13 @@ def respond(plant: Plant, x: Array, time: Array, inputs: Array, at: Array) -> Ar
             break
         span = time[k + 1] - time[k]
         offsets = wanted[ends[k] : ends[k + 1]] - time[k]
+        stops = np.unique([0.0, *offsets, span])
         try:
-            path = integrate(plant, x, inputs[:, k], np.concatenate([[0.0], offsets, [span]]))
+            path = integrate(plant, x, inputs[:, k], stops)
         except ModelError as error:
             raise type(error)(
                 f"in interval {k}, from t = {time[k]:g}: {error}"
             ) from error.__cause__
-        states[:, ends[k] : ends[k + 1]] = path[:, 1:-1]
+        states[:, ends[k] : ends[k + 1]] = path[:, np.searchsorted(stops, offsets)]
         x = path[:, -1]
     return states[:, position]

@@ -101,7 +101,7 @@ class Plant:
     def simulate(self, x_start: Any, time: Any, inputs: Any, *, at: Any = None) -> Array:
         """Integrate the plant under piecewise-constant inputs.
 
-        The integrator is LSODA, which handles stiff plants too, at a relative tolerance of 1e-9.
+        The relative tolerance is 1e-9. Stiff plants work too.
 
         Parameters
         ----------

@@ -56,7 +56,7 @@ def assert_invariant_and_admissible(controller, target, count):
 
 def test_designed_region_is_the_riccati_level_set_that_meets_the_input_bound():
     S = dual(van_der_pol(), dt=1e-3).region([0, 0]).matrix
-    assert S == pytest.approx(np.array([[59.8, 14.4], [14.4, 16.2]]), abs=0.06)
+    assert pytest.approx(np.array([[59.8, 14.4], [14.4, 16.2]]), abs=0.06) == S
 
 
 @pytest.mark.parametrize(

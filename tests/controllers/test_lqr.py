@@ -19,7 +19,7 @@ def test_gains_of_the_paper():
         [3.5737, 3.8711], abs=1e-4
     )
     K = Lqr(ecp220, np.diag([1, 0.1]), np.eye(2), continuous=True).gain([3, 0])
-    assert K == pytest.approx(np.array([[0.711, 0.131], [-0.703, -0.130]]), abs=5e-4)
+    assert pytest.approx(np.array([[0.711, 0.131], [-0.703, -0.130]]), abs=5e-4) == K
 
 
 @given(st.integers(0, 1000), st.integers(1, 5), st.integers(1, 3))
