@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import uuid
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,6 +33,8 @@ class Graph:
 
     Attributes
     ----------
+    identity : int
+        Tells this graph, and its copies, from all others.
     workspaces : dict
         Where solvers keep memory for reuse. It holds no results and is not pickled.
     lock : threading.RLock
@@ -49,16 +52,19 @@ class Graph:
         # Additions and removals count as revisions. Windows, masks and bounds count as switches,
         # which leave every array where it is.
         self._revision = 0
+        self.identity = uuid.uuid4().int
         self._switches = 0
         self.workspaces: dict[Any, Any] = {}
         self.lock = threading.RLock()
 
     def __repr__(self) -> str:
-        vertices, edges = (
+        return "Graph({} vertices, {} edges)".format(*self._counts())
+
+    def _counts(self) -> list[int]:
+        return [
             sum(group.window[1] - group.window[0] for group in self._groups if type(group) is kind)
             for kind in (VertexArray, EdgeArray)
-        )
-        return f"Graph({vertices} vertices, {edges} edges)"
+        ]
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: item for key, item in vars(self).items() if key not in ("workspaces", "lock")}
@@ -368,6 +374,16 @@ class Graph:
         Writes to it are not checked. Adding a vertex may replace it.
         """
         return self._components.value[: self._components.size]
+
+    @property
+    def revision(self) -> int:
+        """A count that rises with each addition and removal."""
+        return self._revision
+
+    @property
+    def births(self) -> tuple[Any, Any]:
+        """The revision that added each entry of `values`, and each of a flat multiplier array."""
+        return self._components.birth[: self._components.size], self._rows.birth[: self._rows.size]
 
     def vertex_at(self, position: int) -> tuple[Vertex, int]:
         """Return the vertex and the component at a position in `values`."""

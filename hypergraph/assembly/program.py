@@ -66,6 +66,11 @@ class Program:
         """Whether an edge brings its own Jacobian."""
         return any(batch.jacobian for batch in self._parts)
 
+    @property
+    def has_curved_cost(self) -> bool:
+        """Whether a cost or least-squares edge has second derivatives."""
+        return any(part[1].pairs and not batch.is_constraint for batch, part in self._parts.items())
+
     def refresh(self) -> None:
         """Follow the graph. After a change of windows, masks or bounds this allocates nothing."""
         graph = self.graph

@@ -1,0 +1,127 @@
+"""The Python side of the interior-point solver: memory, pauses and the log."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...hypergraph.kernels.interrupts import interrupted
+from ..solver import Outcome, Request, Solver
+from ..workspace import Workspace
+from .analysis import analyse, bind, reserve
+from .factor import Factor
+from .loop import COLD, RESUME, WARM, advance
+from .state import FILTER_SIZE, RUNNING, STATUSES, Filter, Iterate
+
+# How long compiled code runs before Python gets a chance to see Ctrl-C.
+_SLICE = 0.05
+_COLUMNS = ("iteration", "cost", "primal", "dual", "mu", "shift", "alpha", "restoring")
+TUNE = [1e-3, 0.1, 10.0, 0.2]
+
+
+class _Memory:
+    """The iterate and the factor for one workspace, kept in step with its program."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        it = self.iterate = Iterate()
+        it.s, it.f, it.filter, it.restoration_filter = (
+            workspace.scaled,
+            Factor(),
+            Filter(),
+            Filter(),
+        )
+        for filter_ in (it.filter, it.restoration_filter):
+            filter_.reserve(FILTER_SIZE, "theta phi")
+        self.analyses = 0
+        self._program = workspace.program
+        self._allocations = self._layouts = -1
+
+    def refresh(self) -> None:
+        program, it = self._program, self.iterate
+        if self._layouts == program.layouts:
+            return
+        if self._allocations != program.allocations:
+            size, rows = self._sizes = tuple(map(len, program.graph.births))
+            it.reserve(size + 3 * rows, "extra_row extra_sign gradient dual curvature step trial")
+            it.s.reserve(size + 3 * rows, "y residual terms")
+            it.reserve(2 * size + 3 * rows, "bound_variable bound_sign gap z step_z")
+            it.reserve(rows, "c trial_c corrected_c")
+            it.reserve(size + rows, "right solution anchor")
+            reserve(it.f, program.arrays, size + rows)
+            self._allocations = program.allocations
+        if not bind(it.f):
+            reserve(it.f, program.arrays, sum(self._sizes))
+            analyse(it.f, *self._sizes)
+            self.analyses += 1
+            bind(it.f)
+        self._layouts = program.layouts
+
+
+def memory_of(workspace: Workspace) -> _Memory:
+    """Return the solver's memory in a workspace, bound to the present layout."""
+    if "interior" not in workspace.kept:
+        advance.address  # noqa: B018
+        workspace.kept["interior"] = _Memory(workspace)
+    memory = workspace.kept["interior"]
+    memory.refresh()
+    return memory
+
+
+@dataclass(frozen=True, kw_only=True)
+class InteriorPoint(Solver):
+    """Our own primal-dual interior-point solver, compiled from end to end.
+
+    It takes the options of `Solver`, and this one.
+
+    Parameters
+    ----------
+    log : bool
+        Keep a record per iteration in `Solution.log`: the cost, the primal and dual errors, the
+        barrier parameter, the shift of the Hessian, the step length and the phase.
+    """
+
+    name: ClassVar[str] = "interior"
+    _feasibility_only: ClassVar[bool] = False
+
+    log: bool = False
+
+    def _prepare(self, workspace: Workspace) -> None:
+        memory_of(workspace)
+
+    def _run(self, workspace: Workspace, request: Request) -> Outcome:
+        it = workspace.kept["interior"].iterate
+        it.tolerance, it.max_iterations, it.deadline = request[1:]
+        it.feasibility_only = self._feasibility_only
+        it.tune0, it.tune1, it.tune2, it.tune3 = TUNE
+        records: list[tuple[Any, ...]] = []
+        stepwise = self.log or self.verbose
+        task, status = WARM if request.warm else COLD, RUNNING
+        with workspace.guard():
+            while status == RUNNING and not interrupted():
+                it.pause = -math.inf if stepwise else time.perf_counter() + _SLICE
+                status, task = advance(it, task), RESUME
+                if stepwise and (status != RUNNING or it.iterations > len(records)):
+                    records.append(self._record(it, len(records)))
+        log = np.rec.fromrecords(records, names=_COLUMNS) if self.log else None
+        return Outcome(STATUSES[status], it.iterations, log)
+
+    def _record(self, it: Iterate, number: int) -> tuple[Any, ...]:
+        cost = math.nan if it.restoring else it.cost / it.s.cost_weight
+        errors = (it.primal_error, it.dual_error, it.mu, it.shift, it.alpha)
+        if self.verbose:
+            if not number:
+                print(f"{'iteration':>9}{'cost':>16}" + "".join(f"{c:>10}" for c in _COLUMNS[2:7]))
+            shown = "restoring" if it.restoring else f"{cost:.8g}"
+            print(f"{number:9}{shown:>16}" + "".join(f"{value:10.1e}" for value in errors))
+        return (number, cost, *errors, bool(it.restoring))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeastViolation(InteriorPoint):
+    """Runs restoration alone. If it ends infeasible, its multipliers show what is in conflict."""
+
+    _feasibility_only: ClassVar[bool] = True

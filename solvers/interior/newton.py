@@ -1,0 +1,117 @@
+"""The Newton step on the primal-dual equations, with inertia correction."""
+
+import math
+
+from ...hypergraph.native import Floats, compiled
+from .factor import REGULAR, SINGULAR, factorize, solve
+from .state import DAMPING, Iterate
+
+# Half the digits of a float: a smaller pivot on a row would lose more than it gains.
+ROW_FLOOR = 1e-9
+# A residual above this means that the factors are useless, as those of a singular matrix are.
+_USABLE = 1e-3
+
+
+@compiled
+def set_diagonal(it: Iterate, shift: float, row_shift: float) -> None:
+    """Fill the KKT diagonal. The extras are eliminated into that of their rows."""
+    p, diagonal = it.s.p, it.f.diagonal
+    for j in range(p.n):
+        diagonal[j] = it.curvature[j] + shift
+    for i in range(p.n, p.n + p.m):
+        diagonal[i] = -row_shift
+    for e in range(p.n, it.variables):
+        diagonal[p.n + it.extra_row[e]] -= 1 / it.curvature[e]
+
+
+@compiled
+def solve_step(it: Iterate, c: Floats, with_hessian: bool) -> float:
+    """Solve for the step that removes `c` and `it.dual`; return the relative residual."""
+    n, m = it.s.p.n, it.s.p.m
+    for j in range(n):
+        it.right[j] = -it.dual[j]
+    for i in range(m):
+        it.right[n + i] = -c[i]
+    for e in range(n, it.variables):
+        it.right[n + it.extra_row[e]] += it.extra_sign[e] * it.dual[e] / it.curvature[e]
+    error = solve(it.f, it.right, it.solution, with_hessian, it.tolerance)
+    for j in range(n):
+        it.step[j] = it.solution[j]
+    for e in range(n, it.variables):
+        pull = it.dual[e] + it.extra_sign[e] * it.solution[n + it.extra_row[e]]
+        it.step[e] = -pull / it.curvature[e]
+    return error
+
+
+@compiled
+def _add_barrier(it: Iterate) -> None:
+    """Add the barrier's slope to the gradient and to `it.dual`, and set its curvature."""
+    for j in range(it.variables):
+        it.curvature[j] = 0.0
+    if it.restoring:
+        for j in range(it.s.p.n):
+            it.curvature[j] = math.sqrt(it.mu) / max(1.0, it.anchor[j] * it.anchor[j])
+    mu = it.mu
+    for b in range(it.bounds):
+        j, inverse = it.bound_variable[b], 1 / it.gap[b]
+        slope = it.bound_sign[b] * mu * (DAMPING * (inverse > 1e-8) - inverse)
+        it.gradient[j] += slope
+        it.dual[j] += slope
+        it.curvature[j] += it.z[b] * inverse
+
+
+@compiled
+def newton_step(it: Iterate) -> bool:
+    """Find a step, shifting the Hessian until it is positive on the constraints' null space."""
+    _add_barrier(it)
+    shift = row_shift = 0.0
+    # After a shifted iteration the plain matrix rarely does, so it is tried every third time.
+    if it.shift > 1e-6 and it.iterations % 3 != 0:
+        shift = it.last_shift / 3
+    while shift < 1e30:
+        set_diagonal(it, shift, row_shift)
+        verdict = factorize(it.f, True, ROW_FLOOR, min(1e-14, shift / 2) if shift > 0 else 1e-14)
+        if verdict == REGULAR and solve_step(it, it.c, True) < _USABLE:
+            it.shift = shift
+            it.last_shift = shift if shift > 0 else it.last_shift
+            return True
+        if verdict == SINGULAR and shift > 0:
+            row_shift = ROW_FLOOR
+        if shift > 0:
+            shift *= 8.0 if it.last_shift > 0 else 100.0
+        else:
+            shift = max(1e-20, it.last_shift / 3) if it.last_shift > 0 else 1e-4
+    return False
+
+
+@compiled
+def longest_step(it: Iterate) -> float:
+    """Return the share of the step that keeps each variable a fraction away from its bounds."""
+    keep, alpha = max(0.99, 1 - it.mu), 1.0
+    for b in range(it.bounds):
+        approach = -it.bound_sign[b] * it.step[it.bound_variable[b]]
+        if alpha * approach > keep * it.gap[b]:
+            alpha = keep * it.gap[b] / approach
+    return alpha
+
+
+@compiled
+def take_step(it: Iterate, alpha: float) -> None:
+    """Move the point and the multipliers; those of the bounds have a step length of their own."""
+    s, mu = it.s, it.mu
+    keep, alpha_z = max(0.99, 1 - mu), 1.0
+    for b in range(it.bounds):
+        widening = it.bound_sign[b] * it.step[it.bound_variable[b]]
+        change = it.step_z[b] = (mu - it.z[b] * widening) / it.gap[b] - it.z[b]
+        if -alpha_z * change > keep * it.z[b]:
+            alpha_z = -keep * it.z[b] / change
+        it.gap[b] += alpha * widening
+    for b in range(it.bounds):
+        central = mu / it.gap[b]
+        it.z[b] = min(max(it.z[b] + alpha_z * it.step_z[b], 1e-10 * central), 1e10 * central)
+    for j in range(it.variables):
+        s.y[j] += alpha * it.step[j]
+    n = s.p.n
+    for i in range(s.p.m):
+        s.lam[i] += alpha * it.solution[n + i]
+    it.alpha = alpha

@@ -1,0 +1,83 @@
+"""The first iterate: from a bare point, or from an earlier solution with its multipliers."""
+
+import math
+
+from ...hypergraph.native import compiled
+from ..scaled import evaluate_at
+from .factor import REGULAR, factorize, largest
+from .newton import ROW_FLOOR, set_diagonal, solve_step
+from .state import Iterate, add_bound, add_extra
+
+_COLD_MU, _COLD_PUSH = 0.1, 0.01
+
+
+@compiled
+def _push(it: Iterate, z: float, warm: bool) -> float:
+    """Return how far inside a bound to start, given that bound's multiplier."""
+    return min(it.mu / max(z, math.sqrt(it.mu)), _COLD_PUSH) if warm else _COLD_PUSH
+
+
+@compiled
+def _place(it: Iterate, warm: bool, share: float) -> bool:
+    """Move the start inside its bounds, and list bounds and slacks. False if undefined there."""
+    s, p = it.s, it.s.p
+    it.variables, it.bounds = p.n, 0
+    for j in range(p.n):
+        low, high = s.low[j], s.high[j]
+        room = share * min(1.0, high - low)
+        lower_gap = max(-low, room * _push(it, -s.z[j], warm))
+        upper_gap = max(high, room * _push(it, s.z[j], warm))
+        s.y[j] = (
+            low + lower_gap if lower_gap > -low else high - upper_gap if upper_gap > high else 0.0
+        )
+        if low > -math.inf:
+            gap = lower_gap if lower_gap > -low else s.y[j] - low
+            add_bound(it, j, 1.0, gap, max(-s.z[j], it.mu / gap) if warm else min(1.0, 1 / gap))
+        if high < math.inf:
+            gap = upper_gap if upper_gap > high else high - s.y[j]
+            add_bound(it, j, -1.0, gap, max(s.z[j], it.mu / gap) if warm else min(1.0, 1 / gap))
+    if not evaluate_at(s, s.y, 0 if warm else 1):
+        return False
+    for i in range(p.m):
+        if p.is_inequality[i]:
+            slack = max(-p.constraints[i], _push(it, s.lam[i], warm))
+            z = max(s.lam[i], it.mu / slack) if warm else min(1.0, 1 / slack)
+            add_extra(it, i, 1.0, slack, z)
+            s.lam[i] = z
+    return True
+
+
+@compiled
+def _estimate_multipliers(it: Iterate) -> None:
+    """Choose the multipliers that leave the least dual residual, unless they are huge."""
+    s, p = it.s, it.s.p
+    for j in range(it.variables):
+        it.curvature[j], it.dual[j] = 1.0, p.gradient[j] if j < p.n else 0.0
+    for b in range(it.bounds):
+        it.dual[it.bound_variable[b]] -= it.bound_sign[b] * it.z[b]
+    for i in range(p.m):
+        it.c[i] = s.lam[i] = 0.0
+    set_diagonal(it, 0.0, 0.0)
+    if p.m and factorize(it.f, False, ROW_FLOOR, 0.0) == REGULAR:
+        solve_step(it, it.c, False)
+        if largest(it.solution, p.n + p.m) < 1e3 * max(1.0, largest(p.gradient, p.n)):
+            for i in range(p.m):
+                s.lam[i] = it.solution[p.n + i]
+
+
+@compiled
+def start(it: Iterate, warm: bool) -> bool:
+    """Set up the first iterate. Return False if the functions are undefined there."""
+    it.iterations = it.acceptable = it.tiny_steps = it.blocked = 0
+    it.restoring = it.restorations = 0
+    it.shift = it.last_shift = it.alpha = 0.0
+    it.mu = _COLD_MU
+    if warm:
+        # The further the problem has moved, the more room the active set needs to change.
+        it.mu = min(max(it.s.infeasibility * it.tune0, it.tolerance * it.tune1), 1e-2)
+    placed = False
+    for attempt in range(3):
+        placed = placed or _place(it, warm, 1e-3**attempt)
+    if placed and not warm:
+        _estimate_multipliers(it)
+    return placed

@@ -1,0 +1,124 @@
+"""The problem as every solver sees it: in variables, constraints and a cost of size about one.
+
+A variable is ``x = centre + unit * y``. The centre is the start point, so offsets drop out.
+"""
+
+from ..hypergraph.assembly.structs import Arrays
+from ..hypergraph.native import Entry, Flags, Floats, Struct, call, compiled
+from .clock import Clock, now
+
+
+class Scaled(Struct):
+    """Scale factors, a scaled point with its multipliers, and the check of a result.
+
+    An evaluation leaves the scaled cost, constraints and derivatives in `p`.
+    """
+
+    p: Arrays
+    evaluator: int
+    cost_order: int  # 2 if a cost edge has second derivatives, or else 1
+    clock: Clock
+    seconds: float  # spent on values and derivatives
+
+    centre: Floats
+    unit: Floats
+    low: Floats
+    high: Floats
+    cost_weight: float
+    weight: Floats  # of each row; 0 if it has no free variable, and then it reads as satisfied
+    is_constant: Flags
+
+    y: Floats
+    lam: Floats
+    z: Floats  # positive at an upper bound, negative at a lower one
+    sigma: float  # the cost's factor in the Hessian
+
+    # Flat arrays in the graph's layout and the user's units: the start, and later the result.
+    graph_values: Floats
+    values: Floats
+    multipliers: Floats
+    bound_multipliers: Floats
+
+    cost: float
+    violation: float  # in the user's units
+    infeasibility: float
+    stationarity: float
+    complementarity: float
+    residual: Floats
+    terms: Floats
+
+
+@compiled
+def evaluate_raw(s: Scaled, order: int) -> bool:
+    """Evaluate at `p.x`, in the user's units."""
+    started = now(s.clock)
+    finite = call(s.evaluator, (s.p, order))
+    s.seconds += now(s.clock) - started
+    return finite != 0
+
+
+@compiled
+def unscale_point(s: Scaled, y: Floats) -> None:
+    """Set `p.x` from a scaled point, never outside the bounds."""
+    p = s.p
+    for j in range(p.n):
+        k = p.component[j]
+        p.x[j] = min(max(s.centre[j] + s.unit[j] * y[j], p.lower[k]), p.upper[k])
+
+
+@compiled
+def scale_results(s: Scaled, order: int) -> None:
+    """Scale what an evaluation has written, in place."""
+    p = s.p
+    p.cost *= s.cost_weight
+    for i in range(p.m):
+        p.constraints[i] = p.constraints[i] * s.weight[i] - (s.is_constant[i] & p.is_inequality[i])
+    if order >= 1:
+        factor = s.cost_weight
+        for j in range(p.n):
+            p.gradient[j] *= factor * s.unit[j]
+        for k in range(p.jacobian_size):
+            p.jacobian[k] *= s.weight[p.jacobian_row[k]] * s.unit[p.jacobian_column[k]]
+    if order == 2:
+        for k in range(p.hessian_size):
+            p.hessian[k] *= s.unit[p.hessian_row[k]] * s.unit[p.hessian_column[k]]
+
+
+@compiled
+def evaluate_at(s: Scaled, y: Floats, order: int) -> bool:
+    """Evaluate the scaled problem at `y`; the Hessian is that for `s.sigma` and `s.lam`."""
+    p = s.p
+    unscale_point(s, y)
+    if order == 2:
+        p.cost_factor = s.sigma * s.cost_weight
+        for i in range(p.m):
+            p.multipliers[i] = s.lam[i] * s.weight[i]
+    if not evaluate_raw(s, order):
+        return False
+    scale_results(s, order)
+    return True
+
+
+@compiled
+def add_jacobian_terms(s: Scaled) -> None:
+    """Add J' lam to `s.residual`, and the sizes of its terms to `s.terms`."""
+    p = s.p
+    for k in range(p.jacobian_size):
+        term = p.jacobian[k] * s.lam[p.jacobian_row[k]]
+        s.residual[p.jacobian_column[k]] += term
+        s.terms[p.jacobian_column[k]] += abs(term)
+
+
+@compiled
+def relative_residual(residual: float, terms: float) -> float:
+    """Forgive part of a residual that is the sum of large terms.
+
+    Only part: where constraint gradients are dependent, huge multipliers can cancel anything.
+    """
+    return abs(residual) / min(max(1.0, terms / 100), 1e4)
+
+
+@Entry
+def evaluate_scaled(s: Scaled, order: int) -> int:
+    """Evaluate at `s.y`. Return 0 if a number is not finite."""
+    return evaluate_at(s, s.y, order)

@@ -1,0 +1,156 @@
+"""What all solvers share: their options, and the frame of scaling and checking round a backend."""
+
+from __future__ import annotations
+
+import abc
+import math
+import time
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from ..hypergraph import Graph, ModelError
+from ..hypergraph.arguments import as_choice, as_count, as_positive
+from ..hypergraph.assembly.program import DIFFERENCES
+from .scaling import CONTRADICTION, READY, UNDEFINED
+from .solution import Solution, Start
+from .workspace import Workspace
+
+# The check scales afresh, so its residuals may differ from the backend's by a modest factor.
+_CHECK_MARGIN = 100
+# A result that fails the check is solved on from there, with the new scale factors.
+_ROUNDS = 4
+
+
+class Request(NamedTuple):
+    """What a backend is asked to do. The deadline is a reading of `time.perf_counter`."""
+
+    warm: bool
+    tolerance: float
+    iterations: int
+    deadline: float
+
+
+class Outcome(NamedTuple):
+    """What a backend believes. Its result is in the workspace."""
+
+    status: str
+    iterations: int
+    log: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver(abc.ABC):
+    """The options that every solver takes. Solvers hold no state and can be shared.
+
+    Parameters
+    ----------
+    tolerance : float
+        On the residuals of the scaled problem. It is raised to what the differences can resolve.
+    max_iterations : int
+        The iteration limit.
+    time_limit : float, optional
+        In seconds, compilation left out.
+    differences : {"accurate", "paper"}
+        Steps that follow each variable's scale, or the paper's 1e-9 and 1e-2.
+    exact : bool
+        Skip derivatives that are known to be zero. False gives the paper's dense blocks.
+    verbose : bool
+        Print a line per iteration.
+    """
+
+    name: ClassVar[str]
+
+    tolerance: float = 1e-8
+    max_iterations: int = 1000
+    time_limit: float | None = None
+    differences: str = "accurate"
+    exact: bool = True
+    verbose: bool = False
+
+    def __post_init__(self) -> None:
+        as_choice(self.differences, "differences", DIFFERENCES)
+        clean: dict[str, Any] = {
+            "tolerance": as_positive(self.tolerance, "tolerance"),
+            "max_iterations": as_count(self.max_iterations, "max_iterations", 0, 2**31 - 1),
+            "exact": bool(self.exact),
+        }
+        if self.time_limit not in (None, math.inf):
+            clean["time_limit"] = as_positive(self.time_limit, "time_limit")
+        vars(self).update(clean)
+
+    @abc.abstractmethod
+    def _run(self, workspace: Workspace, request: Request) -> Outcome:
+        """Improve the workspace's scaled point and multipliers."""
+
+    def attempt(
+        self, graph: Graph, start: Start | Solution | None = None, deadline: float = math.inf
+    ) -> Solution:
+        """Solve without raising on failure and without diagnosing an infeasibility.
+
+        This is for code that expects failures, such as a multi-start; `solve` is for the rest.
+        `deadline` is a reading of `time.perf_counter` at which to stop.
+        """
+        if not isinstance(graph, Graph):
+            raise ModelError(f"graph must be a Graph, not {graph!r}")
+        with graph.lock:
+            workspace = Workspace.of(graph, self.exact, self.differences)
+            self._prepare(workspace)
+            started = time.perf_counter()
+            deadline = min(deadline, started + (self.time_limit or math.inf))
+            outcome, detail = self._rounds(workspace, workspace.load(start), deadline)
+            s = workspace.scaled
+            return Solution(
+                outcome.status,
+                self.name,
+                s.cost,
+                outcome.iterations,
+                s.violation,
+                s.infeasibility,
+                s.stationarity,
+                s.complementarity,
+                s.values.copy(),
+                s.multipliers.copy(),
+                s.bound_multipliers.copy(),
+                time.perf_counter() - started,
+                s.seconds,
+                (graph.identity, graph.revision),
+                outcome.log,
+                detail=detail,
+            )
+
+    def _prepare(self, workspace: Workspace) -> None:  # noqa: B027
+        """Import and compile whatever is needed, before the clock starts."""
+
+    def _rounds(self, workspace: Workspace, warm: bool, deadline: float) -> tuple[Outcome, str]:
+        s, p = workspace.scaled, workspace.program.arrays
+        iterations, log = 0, None
+        for round_ in range(_ROUNDS):
+            state = workspace.begin(again=round_ > 0)
+            if state == UNDEFINED:
+                status = "invalid_number"
+                break
+            tolerance = max(self.tolerance, 10 * p.noise)
+            status = "converged"
+            if state == READY and p.n:
+                request = Request(warm, tolerance, self.max_iterations - iterations, deadline)
+                status, more, records = self._run(workspace, request)
+                iterations += more
+                log = records if log is None else log
+                if status == "invalid_number":
+                    break
+            state = workspace.finish()
+            error = max(s.infeasibility, s.stationarity, s.complementarity)
+            if state != READY:
+                status = "infeasible" if state == CONTRADICTION else "invalid_number"
+            elif status in ("converged", "stalled") and error <= self._margin(tolerance):
+                status = "converged"
+            elif status == "converged":
+                status, warm = "inaccurate", True
+                continue
+            break
+        detail = f"{workspace.program.explain_failure()}" if status == "invalid_number" else ""
+        return Outcome(status, iterations, log), detail
+
+    @staticmethod
+    def _margin(tolerance: float) -> float:
+        return max(tolerance, min(_CHECK_MARGIN * tolerance, max(1e-5, 10 * tolerance)))

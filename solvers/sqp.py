@@ -1,0 +1,11 @@
+from dataclasses import dataclass
+
+from .solver import Outcome, Solver
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sqp(Solver):
+    name = "sqp"
+
+    def _run(self, workspace, request):
+        return Outcome("stalled", 0)

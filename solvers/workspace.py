@@ -1,0 +1,98 @@
+"""The memory in which solvers work on one graph."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from ..hypergraph import Graph, ModelError, Program
+from ..hypergraph.assembly.evaluation import evaluate
+from ..hypergraph.kernels.interrupts import interruptible
+from .clock import Clock
+from .scaled import Scaled, evaluate_scaled
+from .scaling import BEGIN, BEGIN_AGAIN, FINISH, frame
+from .solution import Solution, Start
+
+
+class Workspace:
+    """A graph's program and its scaled form, kept between solves so that none allocates anew.
+
+    A backend starts from `scaled.y`, `scaled.lam` and `scaled.z` and leaves its result there.
+    It may keep memory of its own in `kept`, but no iterate.
+    """
+
+    def __init__(self, graph: Graph, exact: bool, differences: str) -> None:
+        self.program = Program(graph, exact=exact, differences=differences)
+        self.scaled = Scaled()
+        self.scaled.p, self.scaled.clock = self.program.arrays, Clock()
+        self.scaled.evaluator = evaluate.address
+        self.kept: dict[str, Any] = {}
+        self._allocations = -1
+        self._has_jacobians = False
+
+    @staticmethod
+    def of(graph: Graph, exact: bool, differences: str) -> Workspace:
+        """Return the graph's workspace for these settings, brought up to date."""
+        key = (Workspace, exact, differences)
+        if key not in graph.workspaces:
+            graph.workspaces[key] = Workspace(graph, exact, differences)
+        workspace = graph.workspaces[key]
+        workspace.refresh()
+        return workspace
+
+    def refresh(self) -> None:
+        """Follow changes of the graph."""
+        program, s = self.program, self.scaled
+        program.compile()
+        if self._allocations != program.allocations:
+            size, rows = map(len, program.graph.births)
+            s.reserve(size, "centre unit low high y z terms")
+            s.reserve(rows, "weight is_constant lam")
+            s.reserve(max(size, rows), "residual")
+            s.graph_values = program.graph.values
+            s.values, s.bound_multipliers, s.multipliers = map(np.zeros, (size, size, rows))
+            s.cost_order = 1 + program.has_curved_cost
+            self._has_jacobians, self._allocations = program.has_jacobians, program.allocations
+
+    def guard(self) -> contextlib.AbstractContextManager[None]:
+        """Return the context in which compiled code may evaluate the edges."""
+        return interruptible(self.program.calls_python)
+
+    def load(self, start: Start | Solution | None) -> bool:
+        """Take the start point, and tell whether it comes with multipliers."""
+        s = self.scaled
+        s.seconds = 0.0
+        if isinstance(start, Solution):
+            start = start.start_for(self.program.graph)
+        if start is None:
+            start = Start(s.graph_values)
+        elif not isinstance(start, Start):
+            raise ModelError(f"start must be a Solution or a Start, not {start!r}")
+        for name in ("values", "multipliers", "bound_multipliers"):
+            given, into = getattr(start, name), getattr(s, name)
+            if given is not None and np.shape(given) != into.shape:
+                raise ModelError(f"start.{name} must have the shape {into.shape}")
+            into[:] = 0.0 if given is None else given
+        return start.multipliers is not None
+
+    def begin(self, again: bool) -> int:
+        """Scale the problem at the start point, or again at the last result."""
+        with self.guard():
+            return frame(self.scaled, BEGIN_AGAIN if again else BEGIN)
+
+    def evaluate(self, order: int) -> bool:
+        """Evaluate at `scaled.y`, inside `guard`, and tell whether all is finite."""
+        return bool(evaluate_scaled(self.scaled, order))
+
+    def finish(self) -> int:
+        """Store the result in the user's units and measure its residuals."""
+        arrays = self.program.arrays
+        # A user's Jacobian may be wrong, so the check relies on differences alone.
+        arrays.trust_jacobians = not self._has_jacobians
+        try:
+            with self.guard():
+                return frame(self.scaled, FINISH)
+        finally:
+            arrays.trust_jacobians = 1
