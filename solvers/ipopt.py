@@ -1,11 +1,202 @@
-from dataclasses import dataclass
+"""IPOPT, through cyipopt, as a backend."""
 
-from .solver import Outcome, Solver
+from __future__ import annotations
+
+import math
+import numbers
+import os
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..hypergraph import ModelError
+from ..hypergraph.kernels.interrupts import interruptible
+from .ipopt_problem import Callbacks
+from .solver import Outcome, Request, Solver
+from .workspace import Workspace
+
+# MUMPS has global state, and Python changes threads inside our callbacks.
+_LOCK = threading.RLock()
+
+_INFEASIBLE, _DIVERGING, _RESTORATION_FAILED, _BAD_OPTION, _INVALID_NUMBER = 2, 4, -2, -12, -13
+_STATUSES = {
+    0: "converged",
+    1: "converged",
+    _INFEASIBLE: "infeasible",
+    5: "time_limit",
+    -1: "iteration_limit",
+    -4: "time_limit",
+    -5: "time_limit",
+}
+
+# The empty name keeps IPOPT from reading a file ipopt.opt, which would override all else.
+_QUIET = {"option_file_name": "", "sb": "yes", "print_level": 0}
+_DEFAULTS = _QUIET | {
+    "check_derivatives_for_naninf": "yes",
+    # A function may be undefined outside the bounds.
+    "bound_relax_factor": 0.0,
+    "nlp_scaling_method": "none",
+    "acceptable_iter": 8,
+}
+_WARM = {"warm_start_init_point": "yes"} | {
+    f"warm_start_{name}": 1e-9
+    for name in (
+        "bound_push",
+        "bound_frac",
+        "slack_bound_push",
+        "slack_bound_frac",
+        "mult_bound_push",
+    )
+}
+_HARDLY_PUSHED = {"bound_push": 1e-8, "bound_frac": 1e-8}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Ipopt(Solver):
-    name = "ipopt"
+    """IPOPT, with the graph's sparse Jacobian and Hessian.
 
-    def _run(self, workspace, request):
-        return Outcome("stalled", 0)
+    It takes the options of `Solver`, and this one.
+
+    Parameters
+    ----------
+    options : mapping, optional
+        IPOPT's own options, such as ``{"linear_solver": "ma57"}``. They override ours, and apply
+        to the scaled problem. True and False stand for "yes" and "no".
+    """
+
+    name: ClassVar[str] = "ipopt"
+
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self)["options"] = _checked({} if self.options is None else self.options)
+
+    def _prepare(self, workspace: Workspace) -> None:
+        _cyipopt()
+
+    def _run(self, workspace: Workspace, request: Request) -> Outcome:
+        s = workspace.scaled
+        calls = Callbacks(workspace, request.deadline, _cyipopt().CyIpoptEvaluationError)
+        options = self._options(request, s.infeasibility)
+        with _LOCK, interruptible():
+            result = _solve(calls, options)
+            if result["status"] == _INVALID_NUMBER and not calls.iterations and not request.warm:
+                # The functions are defined at our start, but not where IPOPT has pushed it.
+                result = _solve(calls, _HARDLY_PUSHED | options)
+            if result["status"] == _BAD_OPTION:
+                raise ModelError(
+                    f"IPOPT cannot run with options={self.options}; a linear solver other than "
+                    "'mumps' needs its own library"
+                )
+            return Outcome(_conclude(calls, result, request.tolerance), calls.iterations)
+
+    def _options(self, request: Request, infeasibility: float) -> dict[str, Any]:
+        tolerance = float(request.tolerance)
+        options = _DEFAULTS | {"max_iter": int(request.iterations), "print_level": 5 * self.verbose}
+        for name, factor in (("tol", 1), ("constr_viol_tol", 1), ("compl_inf_tol", 10)):
+            options[name], options[f"acceptable_{name}"] = factor * tolerance, 50 * tolerance
+        if request.warm:
+            # The further the problem has moved, the more room the active set needs to change.
+            options |= _WARM | {"mu_init": min(max(1e-3 * infeasibility, tolerance / 10), 1e-2)}
+        return options | dict(self.options)
+
+
+def _cyipopt() -> Any:
+    try:
+        import cyipopt
+    except ImportError as error:
+        raise ModelError(
+            f"the solver 'ipopt' needs the package cyipopt, which cannot be imported ({error}); "
+            "install cyipopt-wheels or cyipopt, or choose the solver 'interior' or 'sqp'"
+        ) from error
+    return cyipopt
+
+
+def _solve(calls: Callbacks, options: dict[str, Any]) -> dict[str, Any]:
+    s, n, rows = calls.s, calls.n, calls.rows
+    # A Problem costs little, and one that has seen an exception raises it again for ever.
+    problem = _cyipopt().Problem(
+        n=int(n + calls.dummies),
+        m=len(rows),
+        problem_obj=calls,
+        lb=calls.pad(s.low[:n], -math.inf),
+        ub=calls.pad(s.high[:n], math.inf),
+        cl=np.where(calls.is_inequality, -math.inf, 0.0),
+        cu=np.zeros(len(rows)),
+    )
+    try:
+        for name, value in options.items():
+            problem.add_option(name, value)
+        z = calls.pad(s.z[:n])
+        return problem.solve(np.zeros(len(z)), s.lam[rows], np.maximum(-z, 0), np.maximum(z, 0))[1]
+    finally:
+        problem.close()
+
+
+def _conclude(calls: Callbacks, result: dict[str, Any], tolerance: float) -> str:
+    """Leave IPOPT's result in the workspace, and translate its status."""
+    s, p, n, code = calls.s, calls.p, calls.n, result["status"]
+    if code == _INVALID_NUMBER and calls.failure is not None:
+        s.y[:n], order = calls.failure
+        if not calls.workspace.evaluate(order):
+            return "invalid_number"
+    s.y[:n] = np.nan_to_num(result["x"][:n])
+    s.lam[calls.rows] = result["mult_g"]
+    s.z[:n] = (result["mult_x_U"] - result["mult_x_L"])[:n]
+    if code in _STATUSES:
+        return _STATUSES[code]
+    # After a failure, the values that IPOPT returns may be placeholders.
+    if not calls.workspace.evaluate(0):
+        return "invalid_number"
+    if code == _DIVERGING and p.cost < 0:
+        return "unbounded"
+    values = p.constraints[calls.rows]
+    violation = np.where(calls.is_inequality, values, np.abs(values)).max(initial=0.0)
+    return (
+        "infeasible" if code == _RESTORATION_FAILED and violation > 1e3 * tolerance else "stalled"
+    )
+
+
+def _checked(options: Any) -> dict[str, Any]:
+    """Return the options with the exact types that IPOPT wants, or refuse one by name."""
+    if not isinstance(options, Mapping):
+        raise ModelError(f"options must be a dict of IPOPT's options, not {options!r}")
+    if not options:
+        return {}
+    square = SimpleNamespace(objective=lambda x: x @ x, gradient=lambda x: 2 * x)
+    with _LOCK:
+        probe = _cyipopt().Problem(n=1, m=0, problem_obj=square)
+        try:
+            for name, value in _QUIET.items():
+                probe.add_option(name, value)
+            # IPOPT prints its complaints about options until a solve has put print_level in force.
+            probe.solve(np.zeros(1))
+            return {name: _accepted(probe, name, value) for name, value in options.items()}
+        finally:
+            probe.close()
+
+
+def _accepted(probe: Any, name: Any, value: Any) -> Any:
+    for form in _forms(value) if isinstance(name, str) else ():
+        try:
+            probe.add_option(name, form)
+        except (TypeError, ValueError, OverflowError):
+            continue
+        return form
+    raise ModelError(f"options: IPOPT has no option {name!r} that takes the value {value!r}")
+
+
+def _forms(value: Any) -> list[Any]:
+    if isinstance(value, bool | np.bool_):
+        return ["yes" if value else "no"]
+    if isinstance(value, numbers.Real) and math.isfinite(value):
+        number = float(value)
+        return [number, int(number)] if number.is_integer() else [number]
+    if isinstance(value, os.PathLike):
+        return [os.fspath(value)]
+    return [str(value)] if isinstance(value, str) else []
