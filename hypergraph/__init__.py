@@ -1,6 +1,7 @@
 """Sparse nonlinear programs, written as hypergraphs."""
 
 from .assembly.program import Program
+from .checker import DerivativeCheck, check_derivatives
 from .edge_types import EdgeType, cost, equality, inequality, least_squares
 from .errors import DenseBlockWarning, ModelError, SlowFunctionWarning
 from .graph import Graph
@@ -9,6 +10,7 @@ from .kernels.function import Function
 
 __all__ = [
     "DenseBlockWarning",
+    "DerivativeCheck",
     "Edge",
     "EdgeArray",
     "EdgeType",
@@ -20,6 +22,7 @@ __all__ = [
     "SlowFunctionWarning",
     "Vertex",
     "VertexArray",
+    "check_derivatives",
     "cost",
     "equality",
     "inequality",

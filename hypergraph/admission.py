@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
 
+from .arguments import as_positive
+from .edge_types import EdgeType
 from .errors import ModelError
-from .handles import Vertex, VertexRun
+from .handles import Numbering, Vertex, VertexRun
 from .kernels.function import Function
 from .kernels.routine import Routine
 
@@ -27,9 +29,45 @@ def check_room(used: int, values: Any, name: str) -> None:
         )
 
 
+def check_edge_size(free: int, name: str) -> None:
+    """Refuse an edge that would read more than `MAX_EDGE_VARIABLES` free components."""
+    if free > MAX_EDGE_VARIABLES:
+        raise ModelError(
+            f"{name} reads {free:,} free components, past the limit of {MAX_EDGE_VARIABLES:,} "
+            "per edge; split it into several edges"
+        )
+
+
+def count_edges(runs: list[VertexRun], given: Sequence[Any], name: str) -> int:
+    """Return the one length of the arrays among the arguments, or 1 if there are none."""
+    pairs = zip(runs, given, strict=True)
+    counts = {len(run.members) for run, item in pairs if not isinstance(item, Vertex)} or {1}
+    if not runs or len(counts) > 1 or 0 in counts:
+        raise ModelError(f"{name} needs vertices, or arrays of them that have one length")
+    return counts.pop()
+
+
+def as_weight(soft: Any, edge_type: EdgeType, name: str) -> float:
+    """Return the cost per unit by which an inequality is broken."""
+    if edge_type.kind != "inequality":
+        raise ModelError(f"soft is for inequalities, but {name} is of kind {edge_type.kind}")
+    if isinstance(soft, bool | np.bool_):
+        raise ModelError(f"soft must be the cost per unit of violation, such as 100, not {soft}")
+    return as_positive(soft, "soft")
+
+
+def as_numbering(numbering: Any) -> Numbering:
+    """Return the given numbering, or the default one."""
+    if not isinstance(numbering, Numbering | None):
+        raise ModelError(f"numbering must be a Numbering, not {numbering!r}")
+    return numbering or Numbering()
+
+
 def as_labels(labels: Sequence[str] | None, size: int, name: str) -> tuple[str, ...] | None:
     """Return one name per component, or None."""
-    if labels is not None and (isinstance(labels, str) or len(labels) != size):
+    if labels is not None and (
+        isinstance(labels, str) or not isinstance(labels, Sized) or len(labels) != size
+    ):
         raise ModelError(f"labels of {name} must be a list of {size} names, not {labels!r}")
     return None if labels is None else tuple(map(str, labels))
 

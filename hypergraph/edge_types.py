@@ -11,13 +11,14 @@ import cloudpickle
 from .arguments import as_choice
 from .errors import ModelError
 from .kernels.function import Function, name_of
+from .kernels.snapshot import Wrapper
 
 KINDS = ("cost", "least_squares", "equality", "inequality")
 COST, LEAST_SQUARES, EQUALITY, INEQUALITY = range(4)
 
 
 @dataclass(frozen=True, eq=False)
-class EdgeType:
+class EdgeType(Wrapper):
     """A function and its role in the problem. Make one with a decorator such as `equality`.
 
     Calling it calls the function.

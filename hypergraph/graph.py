@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 
 from .admission import (
-    MAX_EDGE_VARIABLES,
     as_labels,
+    as_numbering,
+    as_weight,
+    check_edge_size,
     check_room,
+    count_edges,
     input_positions,
     sample_points,
     specialise,
 )
-from .arguments import Array, as_array, as_bounds, as_positive, as_vector
+from .arguments import Array, as_array, as_bounds, as_choice, as_vector
 from .edge_types import EdgeType, penalty, softened
 from .errors import ModelError
 from .handles import Edge, EdgeArray, Numbering, Vertex, VertexArray, VertexRun, clean
@@ -49,6 +52,8 @@ class Graph:
         self._batches: dict[Any, Batch] = {}
         self._frozen: dict[EdgeType, EdgeType] = {}
         self._groups: dict[VertexArray | EdgeArray, None] = {}
+        # Kept here and not in the handles, or pickle would recurse along every chain of edges.
+        self._readers: dict[VertexArray, dict[EdgeArray, None]] = {}
         # Additions and removals count as revisions. Windows, masks and bounds count as switches,
         # which leave every array where it is.
         self._revision = 0
@@ -125,7 +130,7 @@ class Graph:
         array = as_array(values, f"values of {name}")
         if array.ndim not in (1, 2):
             raise ModelError(f"values of {name} must have 1 or 2 dimensions, not {array.ndim}")
-        numbering = numbering or Numbering()
+        numbering = as_numbering(numbering)
         return self._add_vertices(name, array, lower, upper, fixed, scale, labels, numbering)
 
     def _add_vertices(
@@ -154,7 +159,7 @@ class Graph:
         group = VertexArray(self, name, values.shape, labels, numbering)
         for key, item in columns.items():
             getattr(self._components, key)[group.span] = item
-        self._groups[group] = None
+        self._groups[group], self._readers[group] = None, {}
         return group
 
     def add_edge(
@@ -192,7 +197,7 @@ class Graph:
         Edge k reads member k of each array or slice; all edges share a single vertex. `labels`
         names the outputs. The other arguments are those of `add_edge`.
         """
-        return self._add_edges(edge_type, vertices, name, soft, labels, numbering or Numbering())
+        return self._add_edges(edge_type, vertices, name, soft, labels, as_numbering(numbering))
 
     def _add_edges(
         self,
@@ -210,20 +215,15 @@ class Graph:
             )
         name = edge_type.name if name is None else str(name)
         runs = [self._run(vertex, name) for vertex in vertices]
-        counts = {
-            len(run.members)
-            for run, given in zip(runs, vertices, strict=True)
-            if not isinstance(given, Vertex)
-        } or {1}
-        if not runs or len(counts) > 1 or 0 in counts:
-            raise ModelError(f"{name} needs vertices, or arrays of them that have one length")
-        count = counts.pop()
+        count = count_edges(runs, vertices, name)
         components = input_positions(runs, count)
-        self.check_edge_size(int((~self._components.fixed[components]).sum(axis=1).max()), name)
+        free = int((~self._components.fixed[components]).sum(axis=1).max())
+        self.check_edge_size(free, name)
         where = f"{name} at {numbering.word} {numbering.first}" if numbering else f"edge {name}"
         batch = self._batch(edge_type, runs, where)
         labels = as_labels(labels, batch.routine.outputs, name)
         if soft is not None:
+            self.check_edge_size(free + batch.routine.outputs, name)
             return self._add_soft(batch, vertices, name, soft, count, labels, numbering)
         self._revision += 1
         group = EdgeArray(self, name, batch, runs, count, labels, numbering)
@@ -232,18 +232,11 @@ class Graph:
         batch.first_row[members] = group._first_row + batch.routine.outputs * np.arange(count)
         batch.users += 1
         for run in runs:
-            run.array._edges[group] = None
+            self._readers[run.array][group] = None
         self._groups[group] = None
         return group
 
-    @staticmethod
-    def check_edge_size(free: int, name: str) -> None:
-        """Refuse an edge that would read more than `MAX_EDGE_VARIABLES` free components."""
-        if free > MAX_EDGE_VARIABLES:
-            raise ModelError(
-                f"{name} reads {free:,} free components, past the limit of {MAX_EDGE_VARIABLES:,} "
-                "per edge; split it into several edges"
-            )
+    check_edge_size = staticmethod(check_edge_size)
 
     def _add_soft(
         self,
@@ -255,15 +248,7 @@ class Graph:
         labels: Sequence[str] | None,
         numbering: Numbering | None,
     ) -> EdgeArray:
-        if hard.edge_type.kind != "inequality":
-            raise ModelError(
-                f"soft is for inequalities, but {name} is of kind {hard.edge_type.kind}"
-            )
-        if isinstance(soft, bool):
-            raise ModelError(
-                f"soft must be the cost per unit of violation, such as 100, not {soft}"
-            )
-        weights = np.full(count, as_positive(soft, "soft"))
+        weights = np.full(count, as_weight(soft, hard.edge_type, name))
         zeros = np.zeros((count, hard.routine.outputs))
         slack = self._add_vertices(f"{name} slack", zeros, 0, None, False, None, None, numbering)
         price = self._add_vertices(
@@ -314,7 +299,7 @@ class Graph:
         if group._rows:
             self._rows.release(group._first_row, group._rows)
         for run in group._arguments:
-            run.array._edges.pop(group, None)
+            self._readers[run.array].pop(group, None)
         batch.users -= 1
         if not batch.users:
             self._batches = {key: kept for key, kept in self._batches.items() if kept is not batch}
@@ -328,8 +313,9 @@ class Graph:
         """Remove a vertex, or an array of them, together with the edges that read it."""
         group = self._whole(vertex, Vertex, VertexArray)
         self._forget(group)
-        while group._edges:
-            self.remove_edge(next(iter(group._edges)))
+        while self._readers[group]:
+            self.remove_edge(next(iter(self._readers[group])))
+        del self._readers[group]
         self._components.release(group._start, len(group) * group._width)
 
     def _whole(self, handle: Any, single: type, several: type) -> Any:
@@ -384,6 +370,19 @@ class Graph:
     def births(self) -> tuple[Any, Any]:
         """The revision that added each entry of `values`, and each of a flat multiplier array."""
         return self._components.birth[: self._components.size], self._rows.birth[: self._rows.size]
+
+    def live(self, attribute: str) -> Any:
+        """Return the live, flat array of "value", "lower", "upper", "scale" or "fixed".
+
+        This is for loops in which the checks of `Vertex.update` would show. Call `switched`
+        after writing to bounds or masks. Adding a vertex may replace the array.
+        """
+        as_choice(attribute, "attribute", ("value", "lower", "upper", "scale", "fixed"))
+        return getattr(self._components, attribute)[: self._components.size]
+
+    def switched(self) -> None:
+        """Report that bounds or masks were changed through `live`."""
+        self._switches += 1
 
     def vertex_at(self, position: int) -> tuple[Vertex, int]:
         """Return the vertex and the component at a position in `values`."""

@@ -61,7 +61,10 @@ class _Group:
 
     @window.setter
     def window(self, window: tuple[int, int]) -> None:
-        start, stop = map(operator.index, window)
+        try:
+            start, stop = map(operator.index, window)
+        except (TypeError, ValueError):
+            raise ModelError(f"window must be two whole numbers, not {window!r}") from None
         self._check()
         if not 0 <= start <= stop <= self._count:
             raise ModelError(f"window of {self.name} must lie in (0, {self._count}), not {window}")
@@ -201,6 +204,8 @@ def clean(column: str, given: Any, owner: str, shape: tuple[int, ...]) -> Array:
     """Check one attribute of a vertex or of an array of them, and return it flat."""
     name = f"{column} of {owner}"
     array = as_array(given, name, _MISSING.get(column))
+    if column == "fixed" and np.asarray(given).dtype != bool:
+        _check_mask(array, name, shape)
     if array.shape != shape:
         if len(shape) < 2 and array.size == max(array.shape, default=1):
             array = array.reshape(-1) if array.size != 1 else array.reshape(())
@@ -215,6 +220,13 @@ def clean(column: str, given: Any, owner: str, shape: tuple[int, ...]) -> Array:
     if column == "scale" and (array < 0).any():
         raise ModelError(f"{name} must be positive, but is {array}")
     return array.reshape(-1)
+
+
+def _check_mask(array: Array, name: str, shape: tuple[int, ...]) -> None:
+    """Refuse a list of indices, which would otherwise pass for a mask."""
+    lone = array.shape == (1,) and shape[-1:] > (1,)
+    if lone or not np.isin(array, (0, 1)).all():
+        raise ModelError(f"{name} must be True, False or one of them per component, not {array}")
 
 
 class VertexArray(_Group, _Values):
@@ -238,7 +250,6 @@ class VertexArray(_Group, _Values):
         self._width = shape[1] if len(shape) == 2 else 1
         self._start = self._table.claim(self._count * self._width, self, graph._revision)
         self._span = slice(self._start, self._start + self._count * self._width)
-        self._edges: dict[EdgeArray, None] = {}
 
     def __repr__(self) -> str:
         return f"VertexArray({self.name!r}, shape={self.shape}, window={self.window})"

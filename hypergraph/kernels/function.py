@@ -12,12 +12,10 @@ import numpy as np
 
 from ..arguments import Array
 from ..errors import ModelError
-from .interrupts import interruptible
-from .routes import PROTOTYPE, Sizes
+from .routes import Sizes
 from .routine import Routine, flatten
 from .snapshot import Opaque, Snapshot
 from .tape import Tracer
-from .vector_code import WIDTH
 
 
 class _Watch(threading.local):
@@ -74,7 +72,8 @@ class Function(Opaque):
         self.warned = False
         self._python = function if self.snapshot.obstacle else self.snapshot.rebuild()
         self._routines: dict[Sizes, Routine] = {}
-        self._length = outputs
+        self._original = function
+        self._latest: tuple[Sequence[Any], int | None] = (), outputs
 
     def __repr__(self) -> str:
         return f"Function({self.name})"
@@ -89,13 +88,16 @@ class Function(Opaque):
         tape = next((item.tape for item in flat if isinstance(item, Tracer)), None)
         if tape is None:
             result = self.evaluate(arguments, self.outputs)
-            self._length = len(result)
+            self._latest = arguments, len(result)
             if _watch.calls is not None:
                 _watch.calls.append((self, arguments, result))
             return result
-        sizes = tuple(len(item) if np.ndim(item) else None for item in arguments)
+        sizes = _sizes(arguments)
         if sizes not in self._routines:
-            self._routines[sizes] = Routine(self, sizes, (), self._length)
+            # The outer function has just run on numbers, which left a sample here.
+            sample, length = self._latest
+            samples = [sample] if _sizes(sample) == sizes else []
+            self._routines[sizes] = Routine(self, sizes, samples, length)
         return np.array(self._routines[sizes].record(tape, flat))
 
     def evaluate(self, arguments: Sequence[Any], length: int | None = None) -> Array:
@@ -106,6 +108,11 @@ class Function(Opaque):
         except ModelError:
             raise
         except Exception as error:
+            if "read-only" in str(error) and self._python is not self._original:
+                # Frozen arrays refuse writes, so it needs its own, live ones.
+                self.snapshot.obstacle = "it writes to an array outside itself"
+                self._python = self._original
+                return self.evaluate(arguments, length)
             raise self.blame(f"raised {type(error).__name__}: {error}", arguments) from error
         try:
             result = np.array(flatten(returned))
@@ -165,7 +172,7 @@ class Function(Opaque):
 
     def routine(self, *samples: Sequence[Any]) -> Routine:
         """Specialise to arguments like those of the samples, which are tried in turn."""
-        sizes = tuple(len(item) if np.ndim(item) else None for item in samples[0])
+        sizes = _sizes(samples[0])
         if sizes not in self._routines:
             self._routines[sizes] = Routine(self, sizes, samples, self.outputs)
         return self._routines[sizes]
@@ -190,17 +197,12 @@ class Function(Opaque):
             raise ModelError(f"the arguments of {self.name} do not fit together: {shapes}")
         count = counts.pop()
         routine = self.routine([a[:, :1].sum(axis=1) if a.ndim == 2 else a for a in arrays])
-        stride = max(-(-count // WIDTH), 1) * WIDTH
-        inputs, outputs = np.zeros((routine.inputs, stride)), np.empty((routine.outputs, stride))
-        row = 0
-        for array in arrays:
-            block = array if array.ndim == 2 else array.reshape(-1, 1)
-            inputs[row : row + len(block), :count] = block
-            row += len(block)
-        kernel = routine.kernel()
-        with interruptible(kernel.calls_python):
-            PROTOTYPE(kernel.address)(inputs.ctypes.data, outputs.ctypes.data, count, stride)
-        return outputs[:, :count]
+        blocks = [array if array.ndim == 2 else array.reshape(-1, 1) for array in arrays]
+        return routine.run(*blocks, count=count)
+
+
+def _sizes(arguments: Sequence[Any]) -> Sizes:
+    return tuple(len(item) if np.ndim(item) else None for item in arguments)
 
 
 def _unpickle(code: bytes, outputs: int | None, freeze: bool, name: str) -> Function:

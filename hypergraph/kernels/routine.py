@@ -10,12 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..arguments import Array
 from ..errors import ModelError, SlowFunctionWarning
-from . import routes
+from . import audit, routes
+from .interrupts import interruptible
 from .routes import Kernel, Sizes
 from .split import Split, split_linear
 from .stand_ins import stand_in
 from .tape import MAX_NODES, Tape, Tracer, Untraceable
+from .vector_code import WIDTH
 
 if TYPE_CHECKING:
     from .function import Function
@@ -46,8 +49,10 @@ class Routine:
     def __init__(
         self, function: Function, sizes: Sizes, samples: Sequence[Sequence[Any]], known: int | None
     ) -> None:
-        self.function, self.sizes, self._samples = function, sizes, samples
+        self.function, self.sizes = function, sizes
         self.inputs = routes.count_inputs(sizes)
+        flat = [flatten(sample) for sample in samples]
+        self._samples = np.array(flat, dtype=np.float64).reshape(len(flat), self.inputs)
         self.tape: Tape | None = None
         self.results: list[int] = []
         self._kernels: dict[bool, Kernel] = {}
@@ -59,9 +64,9 @@ class Routine:
             raise error or Untraceable(f"the output length of {function.name} is unknown")
         self.outputs = length
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Machine code does not travel; the receiving process traces or compiles again.
-        return Routine, (self.function, self.sizes, self._samples, self.outputs)
+    def __getstate__(self) -> dict[str, Any]:
+        # Machine code does not travel. The tape does, because it holds what `freeze` has frozen.
+        return vars(self) | {"_kernels": {}}
 
     def _sample(self, samples: Sequence[Sequence[Any]]) -> tuple[int, ModelError | None]:
         error = None
@@ -76,6 +81,8 @@ class Routine:
     def _trace(self) -> str:
         function, tape = self.function, Tape()
         snapshot = function.snapshot
+        if snapshot.needs_python:
+            return snapshot.needs_python
         if not function.freeze and (snapshot.obstacle or not snapshot.traceable):
             return snapshot.obstacle or "it inspects, prints or loads values"
         try:
@@ -88,8 +95,15 @@ class Routine:
             return tape.refusal or f"tracing it raised {type(error).__name__}: {error}"
         if tape.refusal or not results or function.outputs not in (None, len(results)):
             return tape.refusal or "it returns the wrong number of values"
-        self.tape, self.results = tape, results
         inner = next((node[1] for node in tape.nodes if node[0] == "call"), None)
+        # A function that is traced throughout and reads only frozen values can be tried anywhere.
+        points = self._samples
+        if not inner and not snapshot.obstacle and snapshot.traceable:
+            points = np.vstack([points, audit.probes(self.inputs)])
+        expected = audit.in_python(function.evaluate, self.sizes, points, len(results))
+        if not audit.trace_agrees(tape.nodes, results, points, expected):
+            return "its trace gives other values than it does in Python"
+        self.tape, self.results = tape, results
         return f"it calls {inner.function.name}, and {inner.untraced}" if inner else ""
 
     @functools.cached_property
@@ -119,14 +133,37 @@ class Routine:
                 self._kernels = dict.fromkeys((False, True), self._untraced_kernel())
         return self._kernels[remainder]
 
+    def run(self, *blocks: Array, count: int | None = None) -> Array:
+        """Evaluate at `count` points. The blocks, stacked, have a row per input."""
+        return self._run(self.kernel(), blocks, blocks[0].shape[1] if count is None else count)
+
+    def _run(self, kernel: Kernel, blocks: Sequence[Array], count: int) -> Array:
+        stride = max(-(-count // WIDTH), 1) * WIDTH
+        inputs, outputs = np.zeros((self.inputs, stride)), np.empty((self.outputs, stride))
+        row = 0
+        for block in blocks:
+            inputs[row : row + len(block), :count] = block
+            row += len(block)
+        with interruptible(kernel.calls_python):
+            routes.PROTOTYPE(kernel.address)(inputs.ctypes.data, outputs.ctypes.data, count, stride)
+        return outputs[:, :count]
+
     def _untraced_kernel(self) -> Kernel:
         function = self.function
-        reason = function.snapshot.obstacle
+        reason = function.snapshot.obstacle or function.snapshot.needs_python
         if not reason:
             try:
-                return routes.from_numba(function.snapshot, self.sizes, self.outputs)
+                kernel = routes.from_numba(function.snapshot, self.sizes, self.outputs)
             except Exception as error:
                 reason = f"numba reports: {_first_sentence(error)}"
+            else:
+                points = self._samples
+                expected = audit.in_python(function.evaluate, self.sizes, points, self.outputs)
+                if audit.kernel_agrees(
+                    self._run(kernel, [points.T], len(points)), points, expected
+                ):
+                    return kernel
+                reason = "numba's code gives other values than Python"
         if not function.warned:
             warnings.warn(
                 f"{function.name} cannot be compiled ({reason}). It runs through a Python "

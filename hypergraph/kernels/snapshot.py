@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import builtins
 import dis
+import functools
+import itertools
 import numbers
 import types
 from collections.abc import Callable, Hashable, Iterator
@@ -14,13 +16,21 @@ import numpy as np
 
 # These see that a tracer is no float, or act outside the function, so a trace would differ.
 _IMPURE = frozenset(
-    "isinstance type hasattr getattr callable print open input eval exec globals id str repr "
-    "format isscalar isreal iscomplexobj load loadtxt genfromtxt fromfile save savetxt".split()
+    "isinstance type hasattr callable print open input id str repr format isscalar isreal "
+    "iscomplexobj load loadtxt genfromtxt fromfile save savetxt".split()
 )
+# These reach values by names that the bytecode does not show.
+_REFLECTIVE = (getattr, eval, exec, globals, vars, __import__)
 
 
 class Opaque:
     """Base of callables that freeze themselves, and that a snapshot leaves alone."""
+
+
+class Wrapper:
+    """Base of callables that only call their `function`, which a snapshot takes instead."""
+
+    function: Callable[..., Any]
 
 
 @dataclass(eq=False)
@@ -43,6 +53,13 @@ class _Module:
 
 
 @dataclass(eq=False)
+class _Partial:
+    """The frozen function, arguments and keyword items of a `functools.partial`."""
+
+    parts: tuple[Any, ...]
+
+
+@dataclass(eq=False)
 class _Library:
     """A function of numpy, math or Python itself."""
 
@@ -56,12 +73,21 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
             yield from _instructions(constant)
 
 
+def _catches(steps: list[dis.Instruction]) -> bool:
+    """Tell whether there is an exception handler other than that of a with statement."""
+    return any(
+        step.opname == "PUSH_EXC_INFO" and after.opname != "WITH_EXCEPT_START"
+        for step, after in itertools.pairwise(steps)
+    )
+
+
 def _is_library(value: Any) -> bool:
     home = getattr(value, "__module__", None) or ""
     if isinstance(value, np.ufunc):
         return getattr(np, value.__name__, None) is value
     known = home.partition(".")[0] in ("numpy", "math", "builtins", "_operator")
-    return callable(value) and known and "random" not in home
+    is_function = isinstance(value, type) or hasattr(value, "__name__")
+    return callable(value) and is_function and known and "random" not in home
 
 
 def _like(original: tuple[Any, ...], items: list[Any]) -> tuple[Any, ...]:
@@ -77,18 +103,31 @@ class Snapshot:
         Empty if everything that the function reads could be frozen, or else what could not.
     traceable : bool
         Whether a run on tracers does what a run on floats does.
+    needs_python : str
+        Empty, or why compiled code of any kind would act differently.
     key : hashable
         Equal for two snapshots without an obstacle only if they compute the same.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.obstacle = ""
+        self.obstacle = self.needs_python = ""
         self.traceable = True
         self._parts: list[Hashable] = []
         self._seen: dict[Any, _Frozen] = {}
+        self._modules: list[tuple[_Module, frozenset[str]]] = []
+        self._attributes = self._path = frozenset[str]()
         self._root = self._freeze(function, "", frozenset())
+        self._complete_modules()
         self.key = tuple(self._parts)
-        del self._seen
+        del self._seen, self._modules
+
+    def _complete_modules(self) -> None:
+        """Freeze what one function may read from a user's module that another hands to it."""
+        known = None
+        while known != self._attributes:
+            known = self._attributes
+            for frozen, above in list(self._modules):
+                self._fill_module(frozen, known - above, above)
 
     def rebuild(
         self,
@@ -123,6 +162,14 @@ class Snapshot:
             return _like(value, [self._freeze(item, name, attributes) for item in value])
         if isinstance(value, types.ModuleType):
             return self._freeze_module(value, attributes)
+        if type(value) is functools.partial:
+            self._parts.append(functools.partial)
+            parts = value.func, value.args, tuple(value.keywords.items())
+            return _Partial(self._freeze(parts, name or "an argument of the partial", attributes))
+        if isinstance(value, Wrapper) and not attributes & vars(value).keys():
+            return self._freeze(value.function, name, attributes)
+        if any(value is builtin for builtin in _REFLECTIVE):
+            return self._block(name, value)
         if isinstance(value, Opaque) or (isinstance(value, type) and issubclass(value, Exception)):
             self._parts.append(value)
             return value
@@ -131,18 +178,28 @@ class Snapshot:
             self.traceable &= getattr(value, "__name__", "") not in _IMPURE
             return _Library(value)
         if isinstance(value, types.FunctionType) and not _installed(value, "scipy"):
+            for attribute in attributes & vars(value).keys():
+                self._block(f"{name}.{attribute}", vars(value)[attribute])
             return self._freeze_function(value)
         return self._block(name, value)
 
     def _freeze_module(self, module: types.ModuleType, attributes: frozenset[str]) -> _Module:
         frozen = _Module(module)
-        for name in sorted(attributes & vars(module).keys()):
-            self._parts.append(name)
-            label = f"{module.__name__}.{name}"
-            frozen.names[name] = self._freeze(vars(module)[name], label, attributes - {name})
+        if not _is_numeric(module):
+            # Below a module, a name that led to it is not followed again, which ends cycles.
+            self._modules.append((frozen, self._path))
+        self._fill_module(frozen, attributes, self._path)
         if module is np and "random" in attributes:
             self._block("numpy.random", np.random)
         return frozen
+
+    def _fill_module(self, frozen: _Module, names: frozenset[str], above: frozenset[str]) -> None:
+        module, outer = frozen.module, self._path
+        for name in sorted((names & vars(module).keys()) - frozen.names.keys()):
+            self._parts.append((module.__name__, name))
+            self._path, label = above | {name}, f"{module.__name__}.{name}"
+            frozen.names[name] = self._freeze(vars(module)[name], label, names - {name})
+        self._path = outer
 
     def _freeze_function(self, function: types.FunctionType) -> _Frozen:
         self._parts.append(function.__code__)
@@ -152,6 +209,9 @@ class Snapshot:
         frozen = self._seen[function] = _Frozen(function)
         steps = list(_instructions(function.__code__))
         attributes = frozenset(s.argval for s in steps if s.opname in ("LOAD_ATTR", "LOAD_METHOD"))
+        self._attributes |= attributes
+        if _catches(steps):
+            self.needs_python = f"{function.__name__} catches exceptions"
         for step in steps:
             outer = step.opname == "STORE_DEREF" and step.argval in function.__code__.co_freevars
             if outer or step.opname in ("STORE_GLOBAL", "STORE_ATTR", "IMPORT_NAME"):
@@ -176,6 +236,10 @@ class Snapshot:
         return frozen
 
 
+def _is_numeric(module: types.ModuleType) -> bool:
+    return module.__name__.partition(".")[0] in ("numpy", "math")
+
+
 def _installed(function: types.FunctionType, package: str) -> bool:
     return (function.__module__ or "").partition(".")[0] == package
 
@@ -194,6 +258,9 @@ class _Thaw:
             return _like(frozen, [self.value(item) for item in frozen])
         if isinstance(frozen, _Library):
             return self._library(frozen.function) if self._library else frozen.function
+        if isinstance(frozen, _Partial):
+            function, arguments, keywords = self.value(frozen.parts)
+            return functools.partial(function, *arguments, **dict(keywords))
         if isinstance(frozen, _Module):
             return self._module(frozen)
         if isinstance(frozen, _Frozen):
@@ -201,7 +268,7 @@ class _Thaw:
         return frozen
 
     def _module(self, frozen: _Module) -> types.ModuleType:
-        if self._library is None and frozen.module.__name__.partition(".")[0] in ("numpy", "math"):
+        if self._library is None and _is_numeric(frozen.module):
             return frozen.module
         module = types.ModuleType(frozen.module.__name__)
         vars(module).update({name: self.value(item) for name, item in frozen.names.items()})

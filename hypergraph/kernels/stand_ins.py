@@ -42,6 +42,8 @@ def _creator(original: Callable[..., Any]) -> Callable[..., Any]:
     """Make float arrays as arrays of objects, so that tracers can be stored in them."""
 
     def create(*arguments: Any, dtype: Any = None, **options: Any) -> Any:
+        if arguments[1:] and (arguments[-1] is _to_float or arguments[-1] is np.float64):
+            arguments, dtype = arguments[:-1], float
         if not _is_float(dtype):
             return original(*arguments, dtype=dtype, **options)
         made = original(*arguments, **options)
@@ -64,9 +66,22 @@ def _extreme(original: Callable[..., Any], pairwise: Callable[..., Any]) -> Call
     return extreme
 
 
-def _clip(value: Any, low: Any, high: Any) -> Any:
-    value = value if low is None else _NUMPY["maximum"](value, low)
-    return value if high is None else _NUMPY["minimum"](value, high)
+def _reduction(pairwise: str) -> Callable[..., Any]:
+    def reduce(values: Any, axis: int | None = None) -> Any:
+        array = np.array(values, dtype=object)
+        function: Any = _NUMPY[pairwise]
+        return function.reduce(array.ravel() if axis is None else array, axis or 0)
+
+    return reduce
+
+
+def _logarithm(value: Any, base: Any = None) -> Any:
+    return _NUMPY["log"](value) if base is None else _NUMPY["log"](value) / _NUMPY["log"](base)
+
+
+def _clip(value: Any, a_min: Any, a_max: Any) -> Any:
+    value = value if a_min is None else _NUMPY["maximum"](value, a_min)
+    return value if a_max is None else _NUMPY["minimum"](value, a_max)
 
 
 def _solve(matrix: Any, right: Any) -> Any:
@@ -108,8 +123,12 @@ _STAND_INS: dict[Any, Callable[..., Any]] = {
     },
     np.linalg.solve: _solve,
     np.linalg.inv: lambda matrix: _solve(matrix, np.eye(len(matrix))),
-    builtins.max: _extreme(max, _NUMPY["maximum"]),
-    builtins.min: _extreme(min, _NUMPY["minimum"]),
+    **dict.fromkeys((np.max, np.amax), _reduction("maximum")),
+    **dict.fromkeys((np.min, np.amin), _reduction("minimum")),
+    math.log: _logarithm,
+    # Unlike numpy's, Python's own keep their first argument when the second is NaN.
+    builtins.max: _extreme(max, lambda first, second: _choose(second > first, second, first)),
+    builtins.min: _extreme(min, lambda first, second: _choose(second < first, second, first)),
     builtins.float: _to_float,
 }
 

@@ -51,6 +51,8 @@ class Tape:
     def position(self, value: Any) -> int:
         """Return where a tracer stands; a plain number is recorded as a constant."""
         if not isinstance(value, Tracer):
+            if not isinstance(value, numbers.Real | np.bool_ | np.ndarray):
+                raise self.refuse(f"it computes with a {type(value).__name__}")
             return self.record("constant", float(value)).position
         if value.tape is not self:
             raise self.refuse("it keeps values between calls")
@@ -139,6 +141,12 @@ class Tracer:
     __pow__, __rpow__ = _operator("power"), _operator("power", swapped=True)
     __lt__, __gt__ = _operator("less"), _operator("less", swapped=True)
     __le__, __ge__ = _operator("less_equal"), _operator("less_equal", swapped=True)
+
+    def __floordiv__(self, other: Any) -> Any:
+        return NotImplemented if np.ndim(other) else self.tape.apply("floor", self / other)
+
+    def __mod__(self, other: Any) -> Any:
+        return self - other * (self // other)
 
     def __neg__(self) -> Any:
         return self * -1.0

@@ -12,7 +12,7 @@ import numpy as np
 from ..assembly.program import Program
 from ..errors import DenseBlockWarning, ModelError
 from ..handles import EdgeArray, VertexArray
-from ..native import Ints
+from ..native import Flags, Ints
 from ..storage import Table
 
 if TYPE_CHECKING:
@@ -49,6 +49,11 @@ class View:
         self.row_order = _order(rows, graph._rows, edges)
         self.columns, self.rows = columns[self.column_order], rows[self.row_order]
         self.column_of, self.row_of = np.argsort(self.column_order), np.argsort(self.row_order)
+
+    def is_free(self) -> Flags:
+        """Tell for each entry of `Graph.values` whether it is a column."""
+        p = self.program.arrays
+        return p.column[: p.size] >= 0
 
     def jacobian(self, numeric: bool = False) -> Any:
         """Return the pattern, or the numbers of the last evaluation."""
