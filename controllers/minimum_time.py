@@ -1,0 +1,334 @@
+"""The minimum-time problem, as users state and solve it."""
+
+from __future__ import annotations
+
+import inspect
+import threading
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..hypergraph import EdgeType, Function, Graph, ModelError
+from ..hypergraph.arguments import Array, as_bounds, as_choice, as_count, as_positive
+from ..hypergraph.admission import MAX_COMPONENTS, check_edge_size
+from ..plants import Plant, as_plant
+from ..solvers import Solver
+from ..solvers.dispatch import as_solver, conclude
+from .grids import Grid, as_grid, is_free, shares
+from .horizon import Horizon
+from .integrators import Integrator, as_integrator
+from .model import Bounds, Model
+from .plan import Plan
+from .planner import solve_from
+from .scales import estimate_scales
+from .search import MAX_EFFORT, Search
+from .terms import Parameter, Term, stage
+from .trajectory import Trajectory, straight_line
+
+MAX_N = 1_000_000
+
+
+class MinimumTime:
+    """Bring a plant from a start to a target in the least time.
+
+    Inputs are constant on each of N intervals, and constraints hold at the grid points. The
+    plant's function is frozen, with the globals that it reads, when the problem is made.
+
+    Parameters
+    ----------
+    plant : Plant
+        The model. Its `params` are read at each solve.
+    N : int
+        The number of intervals, up to 1,000,000.
+    u_bounds, x_bounds, du_bounds : (lower, upper), optional
+        Limits on the inputs, the states and the inputs' rates of change. Each side is a scalar
+        or has an entry per component; None and inf mean no bound.
+    dt_bounds : (lower, upper), optional
+        Limits on the length of an interval.
+    grid : {"global", "local"} or Grid
+        One dt for all intervals, one for each with equalities between them, or your own.
+    integrator : {"rk4", "euler", "backward_euler", "trapezoidal"} or Integrator
+        The rule for one interval.
+    solver : {"auto", "interior", "ipopt", "sqp"} or Solver
+        What solves the program.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        N: int = 50,
+        *,
+        u_bounds: Any = None,
+        x_bounds: Any = None,
+        dt_bounds: Any = None,
+        du_bounds: Any = None,
+        grid: str | Grid = "global",
+        integrator: str | Integrator = "rk4",
+        solver: str | Solver = "auto",
+    ) -> None:
+        plant = as_plant(plant)
+        self._N = check_size(plant, N, "N")
+        self._solver = as_solver(solver)
+        self._model = Model(
+            plant,
+            Function(plant.function, outputs=plant.n_states),
+            as_integrator(integrator),
+            as_grid(grid),
+            _read_only(as_bounds(u_bounds, "u_bounds", plant.n_inputs)),
+            _read_only(as_bounds(x_bounds, "x_bounds", plant.n_states)),
+            _read_only(_rate_bounds(du_bounds, plant.n_inputs)),
+            _dt_bounds(dt_bounds),
+        )
+        shares(self._model.grid, self._N)
+        self._parameters: list[Parameter] = []
+        self._lock = threading.RLock()
+        self._set_terms(())
+
+    def __repr__(self) -> str:
+        return f"MinimumTime({self.plant.name!r}, N={self.N}, grid={self._model.grid!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: vars(self)[key] for key in ("_N", "_solver", "_model", "_parameters")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+        self._set_terms(self._model.terms)
+
+    plant = property(lambda self: self._model.plant, doc="The model.")
+    N = property(lambda self: self._N, doc="The number of intervals.")
+    solver = property(lambda self: self._solver, doc="The solver object.")
+    u_bounds = property(lambda self: self._model.u_bounds, doc="Lower and upper inputs.")
+    x_bounds = property(lambda self: self._model.x_bounds, doc="Lower and upper states.")
+    du_bounds = property(lambda self: self._model.du_bounds, doc="Lower and upper input rates.")
+    dt_bounds = property(lambda self: self._model.dt_bounds, doc="Shortest and longest interval.")
+
+    def _set_terms(self, terms: tuple[Term, ...]) -> None:
+        # Squares of dt have the same optimum only if time is the whole cost, in fixed shares.
+        squared = (
+            getattr(self._solver, "hessian", None) == "objective"
+            and all(term.is_constraint and term.soft is None for term in terms)
+            and not is_free(self._model.grid, self._N)
+        )
+        self._model = replace(
+            self._model, terms=terms, time_cost="squared" if squared else "linear"
+        )
+        self._search = Search(self._model)
+        self._horizons: dict[bytes, Horizon] = {}
+
+    def add_parameter(self, name: str, value: Any) -> Parameter:
+        """Return a parameter that edges can read; set its `value` at any time."""
+        self._parameters.append(Parameter(name, value))
+        return self._parameters[-1]
+
+    def add_stage_edge(
+        self,
+        edge_type: EdgeType,
+        *arguments: stage | Parameter,
+        soft: float | None = None,
+        name: str | None = None,
+    ) -> Term:
+        """Add an edge to every interval, whatever N becomes.
+
+        It applies to the stages 0 to N - 1, or to N - 2 if it reads `stage.u_next`. A constraint
+        that reads only `stage.x` applies to the stages 1 to N instead, since the start is given.
+
+        Parameters
+        ----------
+        edge_type : EdgeType
+            A function decorated with `cost`, `least_squares`, `equality` or `inequality`.
+        *arguments : stage or Parameter
+            What the function reads: `stage.x`, `.u`, `.dt`, `.x_next`, `.u_next` or parameters.
+        soft : float, optional
+            Lets an inequality be broken, at this cost per unit of violation and stage.
+        name : str, optional
+            What messages call it.
+
+        Returns
+        -------
+        Term
+            A handle for `remove_edge`.
+        """
+        return self._add(edge_type, arguments, False, soft, name)
+
+    def add_terminal_edge(
+        self,
+        edge_type: EdgeType,
+        *arguments: stage | Parameter,
+        soft: float | None = None,
+        name: str | None = None,
+    ) -> Term:
+        """Add an edge on the final state `stage.x`, and the last `stage.u` and `stage.dt`.
+
+        With None in the target, this gives a target set. See `add_stage_edge` for the rest.
+        """
+        return self._add(edge_type, arguments, True, soft, name)
+
+    def remove_edge(self, term: Term) -> None:
+        """Remove what `add_stage_edge` or `add_terminal_edge` has added."""
+        if term not in self._model.terms:
+            raise ModelError(f"{term!r} is no edge of this problem")
+        self._set_terms(tuple(kept for kept in self._model.terms if kept is not term))
+
+    def _add(
+        self,
+        edge_type: Any,
+        arguments: tuple[Any, ...],
+        terminal: bool,
+        soft: Any,
+        name: str | None,
+    ) -> Term:
+        if not isinstance(edge_type, EdgeType):
+            raise ModelError(
+                f"{edge_type!r} is no edge type; decorate the function with cost, least_squares, "
+                "equality or inequality"
+            )
+        name = edge_type.name if name is None else str(name)
+        allowed = [stage.x, stage.u, stage.dt] if terminal else list(stage)
+        for item in arguments:
+            if not any(item is known for known in (*allowed, *self._parameters)):
+                choices = ", ".join(map(str, allowed))
+                raise ModelError(
+                    f"{name} can read {choices} and this problem's parameters, not {item!r}"
+                )
+        if not any(isinstance(item, stage) for item in arguments):
+            raise ModelError(f"{name} must read a vertex of the stage, such as stage.x")
+        _check_arity(edge_type, len(arguments))
+        if soft is not None and (edge_type.kind != "inequality" or isinstance(soft, bool)):
+            raise ModelError(
+                f"soft is a cost per unit of violation, for inequalities; {name} is of kind {edge_type.kind} and soft is {soft!r}"
+            )
+        soft = None if soft is None else as_positive(soft, "soft")
+        term = Term(edge_type.frozen(), arguments, name, terminal, soft)
+        self._set_terms((*self._model.terms, term))
+        return term
+
+    def build(self, x_start: Any, x_target: Any, *, tf_guess: float | None = None) -> Graph:
+        """Return a new graph of the problem, with the straight line as its values."""
+        ends = self._model.ends(x_start, x_target)
+        line = self._line(ends, tf_guess)
+        horizon = Horizon(self._model, line)
+        horizon.load(line, *ends)
+        horizon.set_scales(*estimate_scales(self._model, line))
+        return horizon.graph
+
+    def _line(self, ends: tuple[Array, Array], tf_guess: float | None) -> Trajectory:
+        tf = 1.0 if tf_guess is None else as_positive(tf_guess, "tf_guess")
+        return straight_line(self._model, *ends, self._N, tf)
+
+    def solve(
+        self,
+        x_start: Any,
+        x_target: Any,
+        *,
+        guess: str | Plan = "search",
+        tf_guess: float | None = None,
+        effort: float = 1.0,
+        seed: int = 0,
+        check: bool = True,
+    ) -> Plan:
+        """Find the fastest plan. The same call always gives the same plan.
+
+        Parameters
+        ----------
+        x_start, x_target : array_like
+            The two ends. None in the target leaves that component free.
+        guess : {"search", "line"} or Plan
+            A multi-start that needs no guess; straight states with zero input; or an earlier
+            plan, of any N, as a warm start.
+        tf_guess : float, optional
+            The duration of the straight line. The search tries it as one of its starts.
+        effort : float
+            Multiplies the number of starts that the search tries, up to 1000.
+        seed : int
+            Selects the search's random starts.
+        check : bool
+            Whether a failure raises. If not, the plan is returned with `converged` false.
+
+        Raises
+        ------
+        SolveError
+            If no plan was found. It carries the solution and says why.
+        """
+        ends = self._model.ends(x_start, x_target)
+        if not isinstance(guess, Plan):
+            as_choice(guess, "guess", ("search", "line"))
+        line = self._line(ends, tf_guess)
+        with self._lock:
+            # Each choice of free ends has its graph, so that earlier calls cannot affect this one.
+            key = (ends[1] != ends[1]).tobytes()
+            if key not in self._horizons:
+                self._horizons[key] = Horizon(self._model, line)
+            horizon = self._horizons[key]
+            if isinstance(guess, Plan):
+                plan = solve_from(horizon, self._solver, self._adopt(guess, ends), ends)
+            elif guess == "search":
+                options = _effort(effort), as_count(seed, "seed", 0), tf_guess
+                plan = self._search.run(horizon, self._solver, ends, *options)
+            else:
+                plan = solve_from(horizon, self._solver, line, ends)
+                if not plan.converged and tf_guess is None and plan.solution.status != "time_limit":
+                    line = self._line(ends, self._search.time_scale(ends, self._N))
+                    plan = solve_from(horizon, self._solver, line, ends)
+            conclude(horizon.graph, plan.solution, check, self._solver.time_limit)
+        return plan
+
+    def _adopt(self, plan: Plan, ends: tuple[Array, Array]) -> Trajectory:
+        sizes = (plan.plant.n_states, plan.plant.n_inputs)
+        if sizes != (self.plant.n_states, self.plant.n_inputs):
+            raise ModelError(f"guess is a plan for {sizes[0]} states and {sizes[1]} inputs")
+        guess = plan._trajectory()
+        if plan.N != self._N:
+            guess = guess.resample(shares(self._model.grid, self._N))
+        return guess.bent(*ends, self.plant.angles)
+
+
+def check_size(plant: Plant, N: Any, name: str) -> int:
+    """Return a number of intervals, unless its graph would pass a size limit."""
+    N = as_count(N, name, 1, MAX_N)
+    width = plant.n_states + plant.n_inputs + 1
+    check_edge_size(width + plant.n_states, f"the dynamics of {plant.name}")
+    if (N + 1) * width > MAX_COMPONENTS:
+        raise ModelError(
+            f"{name} = {N:,} needs more variables than the limit of {MAX_COMPONENTS:,}"
+        )
+    return N
+
+
+def _effort(effort: Any) -> float:
+    if as_positive(effort, "effort") > MAX_EFFORT:
+        raise ModelError(f"effort = {effort} is past the limit of {MAX_EFFORT}")
+    return float(effort)
+
+
+def _read_only(bounds: Bounds) -> Bounds:
+    for side in bounds:
+        side.flags.writeable = False
+    return bounds
+
+
+def _rate_bounds(du_bounds: Any, size: int) -> Bounds:
+    lower, upper = as_bounds(du_bounds, "du_bounds", size)
+    if (lower > 0).any() or (upper < 0).any():
+        raise ModelError(f"du_bounds must admit a constant input, but are {lower} and {upper}")
+    return lower, upper
+
+
+def _dt_bounds(dt_bounds: Any) -> tuple[float, float]:
+    lower, upper = (float(side[0]) for side in as_bounds(dt_bounds, "dt_bounds", 1))
+    if upper <= 0 or -np.inf < lower < 0:
+        raise ModelError(f"dt_bounds must not be negative, and the upper one not 0: {dt_bounds!r}")
+    return max(lower, 0.0), upper
+
+
+def _check_arity(edge_type: EdgeType, count: int) -> None:
+    try:
+        signature = inspect.signature(edge_type.function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*range(count))
+    except TypeError as error:
+        raise ModelError(
+            f"{edge_type.name}{signature} cannot take {count} vertices: {error}"
+        ) from None

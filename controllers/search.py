@@ -1,0 +1,232 @@
+"""A seeded multi-start that needs no guess.
+
+Each round rolls out random inputs, solves the most promising ones on a coarse grid, and refines
+the best new optima on the real one. It ends once most starts agree, or when its effort is spent.
+Effort is counted in starts and iterations, never in seconds, so the result is reproducible.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+
+from ..hypergraph.arguments import Array
+from ..solvers import InteriorPoint, Solver
+from ..solvers.workspace import Workspace
+from .grids import shares
+from .horizon import Horizon
+from .model import Model
+from .plan import Plan
+from .planner import solve_from
+from .rollouts import Sampler
+from .trajectory import Trajectory, straight_line
+
+MAX_EFFORT = 1000
+
+_COARSE_N, _FINE_N = 20, 100
+_STARTS, _LANES, _ROUNDS = 12, 768, 12
+# Iterations times the work of one, in units that make this about a second on one core.
+_BUDGET = 4e7
+_COARSE = InteriorPoint(tolerance=1e-5, max_iterations=120)
+_FINE = InteriorPoint(tolerance=1e-7, max_iterations=300)
+# Costs closer than this count as one optimum.
+_SAME = 1e-4
+# A thread pays once a solve takes much longer than the Python around it.
+_WORTH_A_THREAD = 1e-3
+
+
+class Search:
+    """The graphs on which a model's search works, kept for the next call."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._horizons: dict[tuple[int, bytes, int], Horizon] = {}
+
+    def horizon(self, guess: Trajectory, target: Array, N: int, thread: int) -> Horizon:
+        """Return the graph for a guess's grid. dt has the bounds that give N's final times."""
+        steps = len(guess.steps)
+        key = (steps, N.to_bytes(4) + np.isnan(target).tobytes(), thread)
+        if key not in self._horizons:
+            if len(self._horizons) > 64:
+                self._horizons.clear()
+            model = self._model
+            ratio = shares(model.grid, steps)[0] / shares(model.grid, N)[0]
+            bounds = (ratio * model.dt_bounds[0], ratio * model.dt_bounds[1])
+            grid = "global" if model.grid == "local" else model.grid
+            cost = model.time_cost and "linear"
+            self._horizons[key] = Horizon(
+                replace(model, dt_bounds=bounds, grid=grid, time_cost=cost), guess
+            )
+        return self._horizons[key]
+
+    def time_scale(self, ends: tuple[Array, Array], N: int) -> float:
+        """Return a rough final time."""
+        with np.errstate(all="ignore"):
+            return 1.5 * Sampler(self._model, ends, N, 0, _LANES).time_scale
+
+    def run(
+        self,
+        horizon: Horizon,
+        solver: Solver,
+        ends: tuple[Array, Array],
+        effort: float = 1.0,
+        seed: int = 0,
+        tf_guess: float | None = None,
+        deadline: float = math.inf,
+    ) -> Plan:
+        """Search at the horizon's present N, and let `solver` finish the best plan on it."""
+        deadline = min(deadline, time.perf_counter() + (solver.time_limit or math.inf))
+        with np.errstate(all="ignore"):
+            run = _Run(self, horizon, ends, effort, seed, deadline)
+            guesses = run.guesses(tf_guess)
+        first = None
+        for guess in guesses:
+            if len(guess.steps) != horizon.N:
+                guess = guess.resample(shares(self._model.grid, horizon.N))
+            plan = solve_from(horizon, solver, _for_cost(guess, self._model), ends, deadline)
+            if plan.converged or len(guesses) == 1:
+                return plan
+            first = first or guess
+        # The graph must hold the problem of the plan that is returned, for its diagnosis.
+        assert first is not None
+        return solve_from(horizon, solver, _for_cost(first, self._model), ends, deadline)
+
+
+def _for_cost(guess: Trajectory, model: Model) -> Trajectory:
+    """Convert multipliers that were found for the final time to those for its squared terms."""
+    if model.time_cost != "squared" or guess.series is None:
+        return guess
+    factor = 2 * guess.steps.mean()
+    return guess._replace(
+        series={k: s._replace(rows=factor * s.rows) for k, s in guess.series.items()}
+    )
+
+
+class _Run:
+    """One call's state."""
+
+    def __init__(
+        self,
+        search: Search,
+        horizon: Horizon,
+        ends: tuple[Array, Array],
+        effort: float,
+        seed: int,
+        deadline: float,
+    ) -> None:
+        self.search, self.model, self.ends = search, horizon.model, ends
+        self.N, self.deadline = horizon.N, deadline
+        self.slow = Workspace.of(horizon.graph, True, "accurate").program.calls_python
+        self.effort = effort / 4 if self.slow else effort
+        self.sampler = Sampler(self.model, ends, self.N, seed, 64 if self.slow else _LANES)
+        self.fine_N = min(self.N, _FINE_N)
+        self.coarse: list[Plan] = []
+        self.refined: list[float] = []
+        self.found: list[Plan] = []
+        self.nearest: Plan | None = None
+        self.tried = 0
+        self.work = 0.0
+        self.threads = 1
+
+    def guesses(self, tf_guess: float | None) -> list[Trajectory]:
+        """Return the best plans, or else the guess from which to explain the failure."""
+        tf = tf_guess or 1.5 * self.sampler.time_scale
+        if self.model.coincide(*self.ends) and not self.model.dt_bounds[0]:
+            return [straight_line(self.model, *self.ends, self.N, tf)]
+        count = max(2, round(_STARTS * min(self.effort, 1.0)))
+        for round_ in range(math.ceil(_ROUNDS * self.effort)):
+            # A grid that is too coarse for the problem shows by finding nothing that refines.
+            steps = _COARSE_N if self.found or round_ < 2 else 50
+            steps = self.fine_N if self.fine_N <= 1.3 * steps else steps
+            stretch = 3.0 * 2 ** (round_ % 3) * (1 if self.found else 3 ** (round_ // 3))
+            if self.found:
+                stretch = max(
+                    1.5, (1.2, 2.0, 1.5)[round_ % 3] * self.found[0].tf / self.sampler.time_scale
+                )
+            guesses = self.sampler.draw(count, steps, stretch, 4 + 2 * (round_ % 3))
+            if not self.found:
+                guesses.append(
+                    straight_line(self._spanning(steps), *self.ends, steps, tf * 3**round_)
+                )
+            self._explore(guesses)
+            self._refine()
+            if self._settled() or time.perf_counter() > self.deadline:
+                break
+        if self.found:
+            return [plan._trajectory() for plan in self.found[:2]]
+        if self.nearest is not None:
+            return [self.nearest._trajectory(False)]
+        return [straight_line(self.model, *self.ends, self.N, tf)]
+
+    def _spanning(self, steps: int) -> Model:
+        low, high = self.model.dt_bounds
+        return replace(self.model, dt_bounds=(low * self.N / steps, high * self.N / steps))
+
+    def _solve_all(self, guesses: list[Trajectory], solver: Solver) -> list[Plan]:
+        def solve(thread: int, share: Iterable[Trajectory]) -> list[Plan]:
+            plans = []
+            with np.errstate(all="ignore"):
+                for guess in share:
+                    if time.perf_counter() > self.deadline:
+                        break
+                    horizon = self.search.horizon(guess, self.ends[1], self.N, thread)
+                    plans.append(solve_from(horizon, solver, guess, self.ends, self.deadline))
+            return plans
+
+        plans = solve(0, guesses)
+        width = self.model.plant.n_states + self.model.plant.n_inputs + 2
+        self.work += sum((p.solution.iterations + 5) * p.N * width**2 for p in plans) * (
+            300 if self.slow else 1
+        )
+        return plans
+
+    def _explore(self, guesses: list[Trajectory]) -> None:
+        if not isinstance(self.model.grid, str):
+            guesses = [
+                guess.resample(shares(self.model.grid, len(guess.steps))) for guess in guesses
+            ]
+        plans = self._solve_all(guesses, _COARSE)
+        self.tried += len(plans)
+        self.coarse = sorted(self.coarse + [plan for plan in plans if plan.converged], key=_cost)
+        for plan in plans:
+            miss = plan.solution.infeasibility
+            if miss < (math.inf if self.nearest is None else self.nearest.solution.infeasibility):
+                self.nearest = plan
+
+    def _refine(self) -> None:
+        """Solve the best coarse optima that are new on the fine grid."""
+        chosen = []
+        for plan in self.coarse:
+            best = _cost(self.found[0]) if self.found else _cost(self.coarse[0])
+            if len(chosen) == 4 or (
+                _cost(plan) > best + 0.05 * abs(best) and (self.found or len(chosen) > 1)
+            ):
+                break
+            if not any(_same(_cost(plan), other) for other in self.refined):
+                self.refined.append(_cost(plan))
+                chosen.append(plan._trajectory().resample(shares(self.model.grid, self.fine_N)))
+        plans = self._solve_all(chosen, _FINE)
+        self.found = sorted(self.found + [plan for plan in plans if plan.converged], key=_cost)
+
+    def _settled(self) -> bool:
+        if self.work > _BUDGET * self.effort:
+            return True
+        if not self.found:
+            return False
+        best = _cost(self.coarse[0])
+        agreeing = sum(_same(_cost(plan), best) for plan in self.coarse)
+        return agreeing >= 7 * self.effort and agreeing >= 0.4 * len(self.coarse)
+
+
+def _cost(plan: Plan) -> float:
+    return plan.solution.cost
+
+
+def _same(one: float, other: float) -> bool:
+    return abs(one - other) <= _SAME * max(abs(one), abs(other))

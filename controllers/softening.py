@@ -1,0 +1,88 @@
+"""A problem whose state bounds, inequalities and target may be missed, at a high price."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..hypergraph import inequality
+from ..hypergraph.arguments import Array
+from ..solvers import Solver
+from .horizon import Horizon
+from .model import Model
+from .plan import Plan
+from .planner import solve_once
+from .scales import estimate_scales
+from .terms import Parameter, Term, stage
+from .trajectory import Trajectory
+
+# Missing the target by a state's whole range costs this many times the plan's duration. So does
+# passing a bound by that much for a single stage.
+_PRICE = 50.0
+
+
+@inequality(linear=True, name="soft target")
+def _near_target(x: Any, target: Any, gain: Any) -> Any:
+    # The 1 keeps the rows of free components, whose gain is 0, away from their limit.
+    return [
+        sign * g * (v - t) - 1.0 * (g <= 0) for sign in (1, -1) for v, t, g in zip(x, target, gain)
+    ]  # noqa: B905
+
+
+class Softened:
+    """The soft twin of a model, on a graph of its own."""
+
+    def __init__(self, model: Model, sample: Trajectory, capacity: int) -> None:
+        size = model.plant.n_states
+        self._model = model
+        self._target, self._end_gain, self._gain = (
+            Parameter(name, np.ones(size)) for name in ("target", "target gain", "bound gain")
+        )
+        price = _PRICE * float(sample.steps.sum())
+        terms = [
+            replace(term, soft=term.soft or price) if term.edge_type.kind == "inequality" else term
+            for term in model.terms
+        ]
+        arguments = (stage.x, self._target, self._end_gain)
+        terms.append(Term(_near_target.frozen(), arguments, _near_target.name, True, 1.0))
+        if np.isfinite(model.x_bounds).any():
+            terms.append(self._soft_bounds())
+        unbounded = (np.full(size, -np.inf), np.full(size, np.inf))
+        soft = replace(model, x_bounds=unbounded, terms=tuple(terms), time_cost="linear")
+        self.horizon = Horizon(soft, sample, capacity)
+
+    def _soft_bounds(self) -> Term:
+        limits = tuple(
+            (i, sign, float(bound))
+            for sign, bounds in zip((-1.0, 1.0), self._model.x_bounds, strict=True)
+            for i, bound in enumerate(bounds)
+            if math.isfinite(bound)
+        )
+
+        @inequality(linear=True, name="soft state bounds")
+        def within(x: Any, gain: Any) -> Any:
+            return [sign * gain[i] * (x[i] - bound) for i, sign, bound in limits]
+
+        return Term(within.frozen(), (stage.x, self._gain), within.name, False, 1.0)
+
+    def solve(
+        self, solver: Solver, guess: Trajectory, ends: tuple[Array, Array], deadline: float
+    ) -> tuple[Plan, float]:
+        """Return a plan, and the share of the way to the target that it leaves undone."""
+        start, target = ends
+        scales = estimate_scales(self._model, guess)
+        price, fixed = _PRICE * scales.dt * len(guess.steps), target == target
+        self._target.value = np.where(fixed, target, 0.0)
+        self._gain.value = price / scales.states
+        self._end_gain.value = fixed * self._gain.value
+        self.horizon.set_slack_scale(price / _PRICE)
+        free = (start, np.full(len(start), np.nan))
+        plan = solve_once(self.horizon, solver, guess._replace(series=None), free, scales, deadline)
+        plan._target, plan._x_bounds = target, self._model.x_bounds
+        before, after = (
+            np.abs((x - target) / scales.states)[fixed].sum() for x in (start, plan.states[:, -1])
+        )
+        return plan, float(after / before) if before > 0 else 0.0
