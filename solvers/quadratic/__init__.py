@@ -1,0 +1,1 @@
+"""Sequential quadratic programming: the subproblems, their solvers and the line search."""
