@@ -10,7 +10,7 @@ import numpy as np
 from .arguments import as_positive
 from .edge_types import EdgeType
 from .errors import ModelError
-from .handles import Numbering, Vertex, VertexRun
+from .handles import Numbering, Vertex, VertexArray, VertexRun
 from .kernels.function import Function
 from .kernels.routine import Routine
 
@@ -36,6 +36,20 @@ def check_edge_size(free: int, name: str) -> None:
             f"{name} reads {free:,} free components, past the limit of {MAX_EDGE_VARIABLES:,} "
             "per edge; split it into several edges"
         )
+
+
+def as_run(vertex: Any, name: str) -> VertexRun:
+    """Return a vertex, an array or a slice of one as a run."""
+    if isinstance(vertex, Vertex):
+        run = VertexRun(vertex._group, range(vertex._index, vertex._index + 1))
+    else:
+        run = vertex[:] if isinstance(vertex, VertexArray) else vertex
+    if not isinstance(run, VertexRun):
+        raise ModelError(
+            f"{name} was given {vertex!r} instead of a vertex; a constant is a vertex made "
+            "with add_vertex(name, value, fixed=True)"
+        )
+    return run
 
 
 def count_edges(runs: list[VertexRun], given: Sequence[Any], name: str) -> int:

@@ -10,15 +10,17 @@ import numpy as np
 
 from .arguments import Array, as_count, as_positive
 from .assembly.program import Program
+from .assembly.structs import LANES
 from .graph import Graph
 from .handles import Edge, Vertex
 from .kernels.routes import places
+from .native import Ints
 from .sparsity.points import load_point
 from .sparsity.view import View
 from .storage import Batch
 
-# The differences are good to about 1e-12 of the terms that make up a value; this leaves room.
-_NOISE = 1e-9
+# The error of a function's value, as a share of the terms that make it up, with room to spare.
+_ROUNDING = 1e-13
 # How far the further points lie from the first, in units of each variable's size.
 _SPREADS = (0.1, 1.0, 3.0)
 _SHOWN = 10
@@ -111,22 +113,26 @@ def check_derivatives(
         raise view.program.explain_failure()
     edges, found = 0, list[Mismatch]()
     for batch in graph._batches.values():
-        if (batch.jacobian or batch.edge_type.linear) and batch.active.any():
-            bench = _Bench(view, batch)
-            edges += len(bench.slots)
-            found += bench.mismatches(points, tolerance)
+        if batch.jacobian or batch.edge_type.linear:
+            slots, entries = np.flatnonzero(batch.active), dict[Any, Mismatch]()
+            for first in range(0, len(slots), LANES):
+                bench = _Bench(view, batch, slots[first : first + LANES])
+                entries = bench.mismatches(points, tolerance) | entries
+            edges += len(slots)
+            found += [entries[key] for key in sorted(entries)]
     return DerivativeCheck(edges, found)
 
 
 class _Bench:
-    """The edges of one batch as plain equalities, each on its own copy of its vertices.
+    """Some edges of one batch as plain equalities, each on its own copy of its vertices.
 
-    So every entry of every edge can be read off one Jacobian, even those of costs. Arrays have a
-    row per edge and a column per input.
+    So every entry of every edge can be read off one Jacobian, even those of costs. The edges
+    fill at most one group of lanes, so the program's scratch keeps the steps that it took. Arrays
+    have a row per edge and a column per input.
     """
 
-    def __init__(self, view: View, batch: Batch) -> None:
-        self.batch, self.slots = batch, np.flatnonzero(batch.active)
+    def __init__(self, view: View, batch: Batch, slots: Ints) -> None:
+        self.batch, self.slots = batch, slots
         p, sources = view.program.arrays, batch.components[self.slots]
         self.start, self.free = p.point[sources], view.is_free()[sources]
         self.lower, self.upper, self.scale = p.lower[sources], p.upper[sources], p.scale[sources]
@@ -143,21 +149,23 @@ class _Bench:
         self.sources = self.copy.components[: len(self.slots)]
         self.program = Program(self.graph)
 
-    def mismatches(self, count: int, tolerance: float) -> list[Mismatch]:
+    def mismatches(self, count: int, tolerance: float) -> dict[tuple[str, int, int], Mismatch]:
         """Return one mismatch for each entry that is wrong at any edge and point."""
         points = [self.start, *self._further_points(count)]
-        slopes, noises = zip(*map(self._differences, points), strict=True)
+        slopes, noises, bends = zip(*map(self._differences, points), strict=True)
         found: dict[tuple[str, int, int], Mismatch] = {}
-        for point, slope, noise in zip(points, slopes, noises, strict=True):
+        for point, slope, noise, bend in zip(points, slopes, noises, bends, strict=True):
             for claim, claimed, doubt in self._claims(point, slopes[0], noises[0]):
                 allowed = tolerance * np.abs(slope) + noise + doubt
+                # Where a slope is truly zero, a difference is all truncation error.
+                allowed += np.where(claimed == 0, 2 * bend, 0.0)
                 wrong = ~(np.abs(claimed - slope) <= allowed) & np.isfinite(allowed)
                 wrong &= self.free[:, None]
                 for row, column in np.argwhere(wrong.any(axis=0)).tolist():
                     at = int(wrong[:, row, column].argmax()), row, column
                     mismatch = self._mismatch(claim, at, claimed[at], slope[at], point)
                     found.setdefault((claim, row, column), mismatch)
-        return [found[key] for key in sorted(found)]
+        return found
 
     def _further_points(self, count: int) -> Iterator[Array]:
         random = np.random.default_rng(0)
@@ -180,10 +188,11 @@ class _Bench:
             claimed[..., : given.shape[2]], doubt[..., : given.shape[2]] = given, 0.0
             yield "jacobian", claimed, doubt
 
-    def _differences(self, point: Array) -> tuple[Array, Array]:
-        """Return slopes by edge, output and input, and their uncertainty; NaN where undefined."""
+    def _differences(self, point: Array) -> tuple[Array, Array, Array]:
+        """Return slopes by edge, output and input (NaN where undefined), and their `_errors`."""
         values = self.batch.routine.run(point.T).T
-        defined, p = np.isfinite(values).all(axis=1), self.program.arrays
+        defined: Any = np.isfinite(values).all(axis=1)
+        p = self.program.arrays
         self.graph.values[self.sources] = point
         while not self._evaluate(defined):
             defined[p.failed_edge] = False
@@ -194,10 +203,33 @@ class _Bench:
         edge, output = np.divmod(p.row_position[p.jacobian_row[used]], values.shape[1])
         slopes[edge, output, input_of[p.component[p.jacobian_column[used]]]] = p.jacobian[used]
         slopes[~defined] = np.nan
-        terms = np.abs(values) + np.abs(slopes * point[:, None]).sum(axis=2)
-        size = np.where(self.scale > 0, self.scale, np.maximum(np.abs(point), 1.0))
-        size = np.where(self.free, np.minimum(size, 1e3 * (self.upper - self.lower)), 1.0)
-        return slopes, _NOISE * (terms[..., None] + 0.1) / size[:, None]
+        return slopes, *self._errors(point, values, slopes, self._steps(defined))
+
+    def _steps(self, defined: Any) -> Array:
+        """Return the steps of the last evaluation; 0 for inputs that it did not difference."""
+        ((recipe, stencil),) = self.program._parts.values()
+        taken = self.program.arrays.scratch.step[: stencil.axes * stencil.stride]
+        taken = taken.reshape(stencil.axes, stencil.stride)[:, : stencil.count]
+        steps = np.zeros(self.start.shape)
+        steps[np.ix_(defined, recipe.axes)] = taken.T * stencil.axis_curved
+        return steps
+
+    def _errors(
+        self, point: Array, values: Array, slopes: Array, steps: Array
+    ) -> tuple[Array, Array]:
+        """Return the rounding error of each slope, and how far it is from that of a chord."""
+        noise, bend = np.zeros_like(slopes), np.zeros_like(slopes)
+        # The last term stands for numbers of order one that cancel inside the function.
+        terms = np.abs(values) + np.abs(slopes * point[:, None]).sum(axis=2) + 0.1
+        for k in np.flatnonzero(steps.any(axis=0)):
+            moved = point.copy()
+            moved[:, k] += steps[:, k]
+            step = np.where(steps[:, k] == 0, np.inf, steps[:, k])[:, None]
+            with np.errstate(invalid="ignore"):
+                chord = (self.batch.routine.run(moved.T).T - values) / step
+                noise[..., k] = _ROUNDING * terms / np.abs(step) + 1e-7 * np.abs(chord)
+                bend[..., k] = np.abs(chord - slopes[..., k])
+        return noise, bend
 
     def _evaluate(self, defined: Any) -> bool:
         self.copy.active[: len(defined)] = defined

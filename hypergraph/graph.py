@@ -9,17 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .admission import (
-    as_labels,
-    as_numbering,
-    as_weight,
-    check_edge_size,
-    check_room,
-    count_edges,
-    input_positions,
-    sample_points,
-    specialise,
-)
+from . import admission
 from .arguments import Array, as_array, as_bounds, as_choice, as_vector
 from .edge_types import EdgeType, penalty, softened
 from .errors import ModelError
@@ -105,7 +95,7 @@ class Graph:
         labels : sequence of str, optional
             Names of the components, for messages.
         """
-        check_room(self._components.size, value, name)
+        admission.check_room(self._components.size, value, name)
         array = as_array(value, f"value of {name}")
         array = as_vector(array, f"value of {name}") if array.ndim else array
         return self._add_vertices(name, array[None], lower, upper, fixed, scale, labels, None)[0]
@@ -126,11 +116,11 @@ class Graph:
 
         The other arguments are those of `add_vertex` and broadcast against `values`.
         """
-        check_room(self._components.size, values, name)
+        admission.check_room(self._components.size, values, name)
         array = as_array(values, f"values of {name}")
         if array.ndim not in (1, 2):
             raise ModelError(f"values of {name} must have 1 or 2 dimensions, not {array.ndim}")
-        numbering = as_numbering(numbering)
+        numbering = admission.as_numbering(numbering)
         return self._add_vertices(name, array, lower, upper, fixed, scale, labels, numbering)
 
     def _add_vertices(
@@ -154,7 +144,7 @@ class Graph:
             key: clean(key, item, name, shape) for key, item in (given | {"scale": scale}).items()
         }
         as_bounds((columns["lower"], columns["upper"]), name, values.size)
-        labels = as_labels(labels, values[0].size, name)
+        labels = admission.as_labels(labels, values[0].size, name)
         self._revision += 1
         group = VertexArray(self, name, values.shape, labels, numbering)
         for key, item in columns.items():
@@ -197,7 +187,9 @@ class Graph:
         Edge k reads member k of each array or slice; all edges share a single vertex. `labels`
         names the outputs. The other arguments are those of `add_edge`.
         """
-        return self._add_edges(edge_type, vertices, name, soft, labels, as_numbering(numbering))
+        return self._add_edges(
+            edge_type, vertices, name, soft, labels, admission.as_numbering(numbering)
+        )
 
     def _add_edges(
         self,
@@ -214,14 +206,16 @@ class Graph:
                 "equality or inequality"
             )
         name = edge_type.name if name is None else str(name)
-        runs = [self._run(vertex, name) for vertex in vertices]
-        count = count_edges(runs, vertices, name)
-        components = input_positions(runs, count)
+        runs = [admission.as_run(vertex, name) for vertex in vertices]
+        for run in runs:
+            self._own(run.array)
+        count = admission.count_edges(runs, vertices, name)
+        components = admission.input_positions(runs, count)
         free = int((~self._components.fixed[components]).sum(axis=1).max())
         self.check_edge_size(free, name)
         where = f"{name} at {numbering.word} {numbering.first}" if numbering else f"edge {name}"
         batch = self._batch(edge_type, runs, where)
-        labels = as_labels(labels, batch.routine.outputs, name)
+        labels = admission.as_labels(labels, batch.routine.outputs, name)
         if soft is not None:
             self.check_edge_size(free + batch.routine.outputs, name)
             return self._add_soft(batch, vertices, name, soft, count, labels, numbering)
@@ -236,7 +230,7 @@ class Graph:
         self._groups[group] = None
         return group
 
-    check_edge_size = staticmethod(check_edge_size)
+    check_edge_size = staticmethod(admission.check_edge_size)
 
     def _add_soft(
         self,
@@ -248,7 +242,7 @@ class Graph:
         labels: Sequence[str] | None,
         numbering: Numbering | None,
     ) -> EdgeArray:
-        weights = np.full(count, as_weight(soft, hard.edge_type, name))
+        weights = np.full(count, admission.as_weight(soft, hard.edge_type, name))
         zeros = np.zeros((count, hard.routine.outputs))
         slack = self._add_vertices(f"{name} slack", zeros, 0, None, False, None, None, numbering)
         price = self._add_vertices(
@@ -260,19 +254,6 @@ class Graph:
         group._companions = [slack, price, charge]
         return group
 
-    def _run(self, vertex: Any, name: str) -> VertexRun:
-        if isinstance(vertex, Vertex):
-            run = VertexRun(vertex._group, range(vertex._index, vertex._index + 1))
-        else:
-            run = vertex[:] if isinstance(vertex, VertexArray) else vertex
-        if not isinstance(run, VertexRun):
-            raise ModelError(
-                f"{name} was given {vertex!r} instead of a vertex; a constant is a vertex made "
-                "with add_vertex(name, value, fixed=True)"
-            )
-        self._own(run.array)
-        return run
-
     def _own(self, group: VertexArray | EdgeArray) -> None:
         if group.graph is not self:
             kind = "vertex" if isinstance(group, VertexArray) else "edge"
@@ -283,9 +264,9 @@ class Graph:
         key = (edge_type, *[run.array.shape[1:] for run in runs])
         if key not in self._batches:
             frozen = self._frozen.get(edge_type) or edge_type.frozen()
-            samples = sample_points([run.array[run.members[0]] for run in runs])
-            routine = specialise(frozen.function, samples, where)
-            jacobian = frozen.jacobian and specialise(frozen.jacobian, samples, where)
+            samples = admission.sample_points([run.array[run.members[0]] for run in runs])
+            routine = admission.specialise(frozen.function, samples, where)
+            jacobian = frozen.jacobian and admission.specialise(frozen.jacobian, samples, where)
             self._batches[key] = Batch(frozen, routine, jacobian)
             self._frozen[edge_type] = frozen
         return self._batches[key]
@@ -321,7 +302,7 @@ class Graph:
     def _whole(self, handle: Any, single: type, several: type) -> Any:
         if not isinstance(handle, single | several):
             raise ModelError(f"expected a {single.__name__} to remove, not {handle!r}")
-        group = getattr(handle, "_group", handle)
+        group: Any = getattr(handle, "_group", handle)
         self._own(group)
         if group is not handle and group.numbering:
             raise ModelError(f"{group.name} is an array: remove all of it, or narrow its window")

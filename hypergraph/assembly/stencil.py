@@ -74,7 +74,7 @@ def build_stencil(recipe: Recipe) -> Stencil:
         recipe.axes,
         recipe.is_axis,
     )
-    stencil.axis_curved = recipe.reads.any(axis=1)
+    stencil.axis_curved = np.asarray(recipe.reads.any(axis=1))
     stencil.entry_start = np.concatenate([[0], np.cumsum(recipe.entries.sum(axis=1))]).astype(
         np.int64
     )

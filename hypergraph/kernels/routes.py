@@ -140,7 +140,7 @@ def from_numba(snapshot: Snapshot, sizes: Sizes, outputs: int) -> Kernel:
 
 def _matrix(address: int, rows: int, stride: int) -> Array:
     memory = (ctypes.c_double * (rows * stride)).from_address(address)
-    return np.frombuffer(memory).reshape(rows, stride)
+    return np.frombuffer(memoryview(memory)).reshape(rows, stride)
 
 
 def from_python(evaluate: Callable[[Sequence[Any]], Any], sizes: Sizes, outputs: int) -> Kernel:

@@ -8,17 +8,18 @@ import functools
 import itertools
 import numbers
 import types
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 # These see that a tracer is no float, or act outside the function, so a trace would differ.
-_IMPURE = frozenset(
-    "isinstance type hasattr callable print open input id str repr format isscalar isreal "
-    "iscomplexobj load loadtxt genfromtxt fromfile save savetxt".split()
-)
+_IMPURE = [
+    "isinstance", "type", "hasattr", "callable", "print", "open", "input", "id", "str", "repr",
+    "format", "isscalar", "isreal", "iscomplexobj", "load", "loadtxt", "genfromtxt", "fromfile",
+    "save", "savetxt",
+]  # fmt: skip
 # These reach values by names that the bytecode does not show.
 _REFLECTIVE = (getattr, eval, exec, globals, vars, __import__)
 
@@ -112,7 +113,7 @@ class Snapshot:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.obstacle = self.needs_python = ""
         self.traceable = True
-        self._parts: list[Hashable] = []
+        self._parts: list[Any] = []
         self._seen: dict[Any, _Frozen] = {}
         self._modules: list[tuple[_Module, frozenset[str]]] = []
         self._attributes = self._path = frozenset[str]()

@@ -11,11 +11,12 @@ import numpy as np
 # Past this length a loop in numba compiles sooner than its unrolled trace.
 MAX_NODES = 20_000
 
-UNARY = (
-    "sin cos tan exp tanh sqrt log log2 log10 log1p expm1 sinh cosh arcsin arccos arctan "
-    "arcsinh arccosh arctanh cbrt absolute sign floor ceil"
-).split()
-BINARY = "arctan2 hypot maximum minimum power".split()
+UNARY = [
+    "sin", "cos", "tan", "exp", "tanh", "sqrt", "log", "log2", "log10", "log1p", "expm1", "sinh",
+    "cosh", "arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh", "cbrt", "absolute",
+    "sign", "floor", "ceil",
+]  # fmt: skip
+BINARY = ["arctan2", "hypot", "maximum", "minimum", "power"]
 
 # An operation and its operands, which are positions on the tape. The exceptions are
 # ("input", k), ("constant", value), ("call", routine, *operands) and ("result", call, k).

@@ -59,11 +59,11 @@ def column_counts(pattern: Any, order: Ints) -> Ints:
     from scipy.sparse import tril
 
     lower = tril(pattern[order][:, order], k=-1, format="csr")
-    parent = _elimination_tree(_lists(lower))
-    below, size = _lists(lower.tocsc()), len(parent)
+    parent = _elimination_tree(lower)
+    (rows, starts), size = plain_indices(lower.tocsc()), len(parent)
     counts, previous, merged = [0] * (size + 1), [-1] * size, list(range(size + 1))
     for node in _postorder(parent):
-        for row in below[node]:
+        for row in rows[starts[node] : starts[node + 1]]:
             counts[node] += 1
             counts[row if previous[row] < 0 else _find(merged, previous[row])] -= 1
             previous[row] = node
@@ -73,9 +73,10 @@ def column_counts(pattern: Any, order: Ints) -> Ints:
     return np.array(counts[:size], dtype=np.int64)
 
 
-def _lists(matrix: Any) -> list[list[int]]:
-    indices, starts = matrix.indices.tolist(), matrix.indptr.tolist()
-    return [indices[start:stop] for start, stop in zip(starts, starts[1:], strict=False)]
+def plain_indices(matrix: Any) -> tuple[Any, Any]:
+    """Return a compressed matrix's indices and starts in a form that yields Python integers."""
+    # Unlike lists of integers these stay compact, which keeps large graphs in the cache.
+    return memoryview(matrix.indices), memoryview(matrix.indptr)
 
 
 def _find(merged: list[int], node: int) -> int:
@@ -85,12 +86,12 @@ def _find(merged: list[int], node: int) -> int:
     return node
 
 
-def _elimination_tree(earlier: list[list[int]]) -> list[int]:
+def _elimination_tree(lower: Any) -> list[int]:
     """Return each node's parent; the roots hang from one extra node."""
-    size = len(earlier)
+    (columns, starts), size = plain_indices(lower), lower.shape[0]
     parent, merged = [size] * size, list(range(size))
-    for node, neighbours in enumerate(earlier):
-        for neighbour in neighbours:
+    for node in range(size):
+        for neighbour in columns[starts[node] : starts[node + 1]]:
             root = _find(merged, neighbour)
             if root != node:
                 parent[root] = merged[root] = node

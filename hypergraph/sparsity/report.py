@@ -12,10 +12,16 @@ from ..arguments import as_vector
 from ..edge_types import EQUALITY
 from ..errors import ModelError
 from ..native import Ints
-from .elimination import column_counts, dense_rows, minimum_degree, reverse_cuthill_mckee
+from .elimination import (
+    column_counts,
+    dense_rows,
+    minimum_degree,
+    plain_indices,
+    reverse_cuthill_mckee,
+)
 from .names import kkt_name, printable
 from .networks import interactions
-from .view import View
+from .view import View, sparse
 
 if TYPE_CHECKING:
     from ..graph import Graph
@@ -183,12 +189,21 @@ def _orders(view: View, kkt: Any, ordering: Any) -> dict[str, Ints]:
 
 
 def _shape(pattern: Any) -> Shape:
-    from scipy.sparse.csgraph import structural_rank
-
     (rows, columns), entries = pattern.shape, pattern.tocoo()
     bandwidth = int(np.abs(entries.row - entries.col).max(initial=0))
-    rank = int(structural_rank(pattern)) if pattern.nnz else 0
+    rank = _structural_rank(entries) if pattern.nnz else 0
     return Shape(rows, columns, pattern.nnz, pattern.nnz / max(rows * columns, 1), bandwidth, rank)
+
+
+def _structural_rank(entries: Any) -> int:
+    """Match rows to columns by a maximum flow; scipy's own matching can take minutes on a chain."""
+    from scipy.sparse.csgraph import maximum_flow
+
+    rows, source = entries.shape[0], sum(entries.shape)
+    tails = np.r_[np.full(rows, source), entries.row, rows:source]
+    heads = np.r_[:rows, entries.col + rows, np.full(source - rows, source + 1)]
+    network = sparse(tails.astype(np.intc), heads.astype(np.intc), (source + 2,) * 2)
+    return int(maximum_flow(network.astype(np.intc), source, source + 1).flow_value)
 
 
 def _factor(pattern: Any, order: Ints) -> Factor:
@@ -211,8 +226,7 @@ def _treewidth(pattern: Any) -> int:
 
 def _colours(jacobian: Any) -> int:
     """Give each column the lowest colour that none of its rows has yet; sets are bit masks."""
-    by_column = jacobian.tocsc()
-    indices, starts = by_column.indices.tolist(), by_column.indptr.tolist()
+    indices, starts = plain_indices(jacobian.tocsc())
     taken = [0] * jacobian.shape[0]
     for start, stop in zip(starts, starts[1:], strict=False):
         forbidden = 0

@@ -36,7 +36,7 @@ def write_study(
     exact : bool
         Use the exact patterns rather than dense blocks.
     at : optional
-        The point for the matrices, as in `evaluate`. Unless it is a solution, all multipliers are 1.
+        The point for the matrices, as in `evaluate`. Multipliers are a solution's, or else 1.
 
     Returns
     -------

@@ -240,15 +240,18 @@ def test_a_module_that_is_handed_to_a_helper_is_frozen_too():
         np.testing.assert_allclose(run(graph)[0], gain * POINTS)
 
 
-UNARY = (
-    "sin cos tan exp tanh sqrt log log2 log10 log1p expm1 sinh cosh arcsin arccos arctan arcsinh "
-    "arccosh arctanh cbrt absolute sign floor ceil fabs square negative deg2rad degrees"
-).split()
-BINARY = "add subtract multiply divide arctan2 hypot maximum minimum power".split()
+UNARY = [
+    "sin", "cos", "tan", "exp", "tanh", "sqrt", "log", "log2", "log10", "log1p", "expm1", "sinh",
+    "cosh", "arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh", "cbrt", "absolute",
+    "sign", "floor", "ceil", "fabs", "square", "negative", "deg2rad", "degrees",
+]  # fmt: skip
+BINARY = [
+    "add", "subtract", "multiply", "divide", "arctan2", "hypot", "maximum", "minimum", "power",
+]  # fmt: skip
 OPERATIONS = (
     *[(lambda f: lambda a, b: f(a))(getattr(np, name)) for name in UNARY],
     *[(lambda f: lambda a, b: f(a, b))(getattr(np, name)) for name in BINARY],
-    *[(lambda k: lambda a, b: a**k)(k) for k in (0, 1, 2, 3, 7, -1, -2, 0.5, 1.5, -2.5, 0.3, 20)],
+    *[(lambda a, b, k=k: a**k) for k in (0, 1, 2, 3, 7, -1, -2, 0.5, 1.5, -2.5, 0.3, 20)],
     lambda a, b: np.where(a < b, a, 2 * b) + (a >= b),
     lambda a, b: np.clip(a, -1, b) + 2.0**a,
 )
