@@ -1,0 +1,59 @@
+"""`hyperocp reproduce`: run experiments, and keep the report up to date after each."""
+
+from __future__ import annotations
+
+import importlib
+import time
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+
+from ..machine import describe_machine
+from ..output import format_table
+from . import TITLES
+from .record import Record
+from .report import tally, write_report
+
+
+def run(names: Sequence[str], out: Path, quick: bool) -> list[str]:
+    """Run the experiments one after the other, and return the names of those that failed.
+
+    The report keeps the folder's earlier results of other experiments, if they come from the same
+    hardware and versions.
+    """
+    machine = describe_machine()
+    records = _earlier(out, machine, names)
+    for count, name in enumerate(names, 1):
+        print(f"[{count}/{len(names)}] {name}: {TITLES[name]}", flush=True)
+        started = datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")
+        record = records[name] = Record(name, out, quick, machine, started)
+        try:
+            _measure(record)
+        finally:
+            record.save()
+            report = write_report([records[n] for n in TITLES if n in records], machine, out)
+            if record.outcome == "interrupted":
+                print(f"\nThe results so far are in {report}")
+        print(f"      {record.outcome} after {record.seconds:.1f} s {record.error}".rstrip())
+    print(f"\n{format_table([{'experiment': name, **tally(records[name])} for name in names])}")
+    print(f"\nWrote {report}, with the figures and CSV files beside it")
+    return [name for name in names if records[name].outcome == "failed"]
+
+
+def _earlier(out: Path, machine: dict[str, str], names: Sequence[str]) -> dict[str, Record]:
+    found = (Record.load(out, name) for name in TITLES if name not in names)
+    return {record.name: record for record in found if record and record.machine == machine}
+
+
+def _measure(record: Record) -> None:
+    started = time.perf_counter()
+    try:
+        importlib.import_module(f".{record.name}", __package__).run(record)
+    except KeyboardInterrupt:
+        record.outcome = "interrupted"
+        raise
+    except Exception as error:
+        record.outcome = "failed"
+        record.error = " ".join(f"{type(error).__name__}: {error}".split())
+    finally:
+        record.seconds = time.perf_counter() - started

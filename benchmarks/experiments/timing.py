@@ -1,0 +1,197 @@
+"""The paper's timing figure: solve time over N, for each solver and grid."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...controllers import MinimumTime
+from ...plants import van_der_pol
+from ...solvers import InteriorPoint
+from ..output import new_figure
+from .measure import BLUE, ORANGE, TF_GUESS, Timed, fitted_exponent, time_in_turns
+from .paper import GRIDS, IPOPT, REPETITIONS, SQP, U_BOUNDS, OpenLoop
+from .record import Record, listed
+
+Rows = list[dict[str, Any]]
+
+_OURS = "interior point"
+_SOLVERS = {"IPOPT": IPOPT, "SQP": SQP, _OURS: InteriorPoint()}
+_COLOURS = dict(zip(GRIDS, (BLUE, ORANGE), strict=True))
+# Below this N, the fixed cost of a call hides the growth.
+_FIT_FROM = 20
+_ALMOST_LINEAR, _ABOUT_EQUAL, _SAME_OPTIMUM = 1.3, 1.5, 1e-4
+
+
+def run(record: Record) -> None:
+    """Time cold solves, draw them, and judge the paper's claims about growth and grids."""
+    stride, repetitions = (15, 5) if record.quick else (5, REPETITIONS)
+    sizes = range(5, OpenLoop.largest_N + 1, stride)
+    record.settings |= {
+        "task": f"Van der Pol, forward Euler, {OpenLoop.start} to {OpenLoop.target}",
+        "N": ", ".join(map(str, sizes)),
+        "time": f"the whole call of solve; median of {repetitions}, after one untimed call",
+        "guess": f"cold: the straight line with zero input, over {TF_GUESS} s",
+        "IPOPT": "the paper's differences and dense blocks, with the Lagrangian's Hessian",
+        "SQP": "the same differences; OSQP, squared dt terms, the objective's Hessian",
+        _OURS: "our defaults: accurate differences and exact patterns",
+    }
+    rows = _measure(record, sizes, repetitions)
+    record.csv(rows)
+    record.figure(
+        _draw(rows),
+        "Left: median solve time, with a band between the quartiles. Right: the part spent on "
+        "values and derivatives, and the part spent in the solver. A cross marks a failed solve.",
+    )
+    record.table(
+        [_overview(_series(rows, solver, grid)) for solver in _SOLVERS for grid in GRIDS],
+        f"At N = {sizes[-1]}",
+    )
+    judge(record, rows)
+
+
+def _measure(record: Record, sizes: range, repetitions: int) -> Rows:
+    plant, calls = van_der_pol(), {}
+    for name, solver in _SOLVERS.items():
+        for N in sizes:
+            for grid in GRIDS:
+                problem = MinimumTime(
+                    plant, N, u_bounds=U_BOUNDS, grid=grid, integrator="euler", solver=solver
+                )
+                solve = partial(problem.solve, OpenLoop.start, OpenLoop.target, guess="line")
+                calls[name, grid, N] = partial(solve, tf_guess=TF_GUESS, check=False)
+    return [_row(*key, timed) for key, timed in time_in_turns(record, calls, repetitions).items()]
+
+
+def _row(solver: str, grid: str, N: int, timed: Timed) -> dict[str, Any]:
+    solutions = [plan.solution for plan in timed.results]
+    lower, median, upper = np.percentile(timed.ms, (25, 50, 75))
+    return {
+        "solver": solver,
+        "grid": grid,
+        "N": N,
+        "status": next((s.status for s in solutions if not s.converged), "converged"),
+        "tf": timed.results[0].tf,
+        "iterations": solutions[0].iterations,
+        "median_ms": median,
+        "lower_quartile_ms": lower,
+        "upper_quartile_ms": upper,
+        "derivatives_ms": 1e3 * np.median([s.derivative_time for s in solutions]),
+        "solver_ms": 1e3 * np.median([s.solver_time for s in solutions]),
+        "repetitions": len(solutions),
+    }
+
+
+def _series(rows: Rows, solver: str, grid: str) -> Rows:
+    return [row for row in rows if (row["solver"], row["grid"]) == (solver, grid)]
+
+
+def _solved(rows: Rows, solver: str, grid: str, column: str = "median_ms") -> dict[int, float]:
+    series = _series(rows, solver, grid)
+    return {row["N"]: row[column] for row in series if row["status"] == "converged"}
+
+
+def _overview(series: Rows) -> dict[str, Any]:
+    last = series[-1]
+    return {
+        **{key: last[key] for key in ("solver", "grid", "status", "iterations")},
+        "median (ms)": last["median_ms"],
+        "derivatives (ms)": last["derivatives_ms"],
+        "solver (ms)": last["solver_ms"],
+        "paper: the axis ends at (ms)": OpenLoop.axis_ms.get(last["solver"]),
+    }
+
+
+def judge(record: Record, rows: Rows) -> None:
+    """Add the verdicts. Failed solves count against the optimum, and never as a time."""
+    for solver in _SOLVERS:
+        _judge_growth(record, rows, solver)
+    ipopt, sqp = (_ratio(rows, (name, "local"), (name, "global")) for name in ("IPOPT", "SQP"))
+    record.claim(
+        "The two grids take about the same time.",
+        f"The local grid takes {ipopt:.2f} times as long as the global one under IPOPT, and "
+        f"{sqp:.2f} times under SQP (geometric means over N).",
+        f"both are within a factor of {_ABOUT_EQUAL}",
+        None if np.isnan(ipopt * sqp) else max(ipopt, sqp, 1 / ipopt, 1 / sqp) <= _ABOUT_EQUAL,
+    )
+    record.claim(
+        "Under SQP, the global grid is slightly ahead.",
+        f"The local grid takes {sqp:.2f} times as long.",
+        f"the factor is above 1 and at most {_ABOUT_EQUAL}",
+        None if np.isnan(sqp) else 1 < sqp <= _ABOUT_EQUAL,
+    )
+    _judge_optima(record, rows)
+    gains = [_ratio(rows, ("IPOPT", grid), (_OURS, grid)) for grid in GRIDS]
+    record.claim(
+        "Our interior point is faster than IPOPT in the paper's set-up.",
+        f"It is {gains[0]:.1f} times as fast on the global grid, and {gains[1]:.1f} on the local.",
+        "both factors are above 1",
+        None if np.isnan(gains).any() else min(gains) > 1,
+        ours=True,
+    )
+
+
+def _judge_growth(record: Record, rows: Rows, solver: str) -> None:
+    exponents = []
+    for grid in GRIDS:
+        times = {N: ms for N, ms in _solved(rows, solver, grid).items() if N >= _FIT_FROM}
+        exponents.append(fitted_exponent(list(times), list(times.values())))
+    record.claim(
+        f"The time of {'our ' * (solver == _OURS)}{solver} grows almost linearly with N.",
+        f"From N = {_FIT_FROM} on, the fitted exponent is {exponents[0]:.2f} on the global grid "
+        f"and {exponents[1]:.2f} on the local.",
+        f"neither is above {_ALMOST_LINEAR}; a fixed cost per call lowers the exponent",
+        None if np.isnan(exponents).any() else max(exponents) <= _ALMOST_LINEAR,
+        ours=solver == _OURS,
+    )
+
+
+def _judge_optima(record: Record, rows: Rows) -> None:
+    optima: dict[int, list[float]] = {}
+    for row in rows:
+        if row["status"] == "converged":
+            optima.setdefault(row["N"], []).append(row["tf"])
+    solved = sum(map(len, optima.values()))
+    spread = max((np.ptp(times) for times in optima.values()), default=np.nan)
+    record.claim(
+        "Both grids have the same optimum (Proposition 2).",
+        f"{solved} of {len(rows)} cases converge. At equal N, the final times of all grids and "
+        f"solvers differ by at most {listed(spread, '.1e')} s.",
+        f"all converge, and agree to {_SAME_OPTIMUM:g} s",
+        solved == len(rows) and spread <= _SAME_OPTIMUM,
+    )
+
+
+def _ratio(rows: Rows, above: tuple[str, str], below: tuple[str, str]) -> float:
+    first, second = _solved(rows, *above), _solved(rows, *below)
+    logs = [np.log(first[N] / second[N]) for N in first if N in second]
+    return float(np.exp(np.mean(logs))) if logs else np.nan
+
+
+def _draw(rows: Rows) -> Any:
+    figure, axes = new_figure(len(_SOLVERS), 2, size=(10, 7.6), sharex=True, sharey="row")
+    for solver, (whole, parts) in zip(_SOLVERS, axes, strict=True):
+        for grid in GRIDS:
+            _draw_series(whole, parts, _series(rows, solver, grid))
+        origin = "ours" if solver == _OURS else "the paper's set-up"
+        whole.set_title(f"{solver[0].upper()}{solver[1:]} ({origin})", fontsize=11)
+        parts.set_title("Derivatives and solver", fontsize=11)
+        whole.set(ylabel="time (ms)", ylim=(0, None), xlim=(0, None))
+    for first, last in zip(axes[0], axes[-1], strict=True):
+        first.legend(fontsize=9, loc="upper left", ncols=2)
+        last.set_xlabel("number of intervals N")
+    return figure
+
+
+def _draw_series(whole: Any, parts: Any, series: Rows) -> None:
+    grid = series[0]["grid"]
+    column = {key: np.array([row[key] for row in series]) for key in series[0]}
+    N, colour, failed = column["N"], _COLOURS[grid], column["status"] != "converged"
+    band = column["lower_quartile_ms"], column["upper_quartile_ms"]
+    whole.fill_between(N, *band, color=colour, alpha=0.18, linewidth=0)
+    whole.plot(N, column["median_ms"], "o-", color=colour, markersize=3, label=f"{grid} grid")
+    whole.plot(N[failed], column["median_ms"][failed], "kx", markersize=8)
+    parts.plot(N, column["solver_ms"], color=colour, label=f"solver, {grid}")
+    parts.plot(N, column["derivatives_ms"], "--", color=colour, label=f"derivatives, {grid}")
