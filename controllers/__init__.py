@@ -7,6 +7,7 @@ from .dual_mode import DualMode
 from .ellipse import Ellipse
 from .grids import Grid
 from .integrators import Integrator
+from .l1 import L1MPC
 from .lqr import Lqr
 from .minimum_time import MinimumTime
 from .mpc import TimeOptimalMPC
@@ -16,8 +17,10 @@ from .run import Run
 from .sampled_set import SampledSet
 from .simulation import simulate
 from .terms import Parameter, stage
+from .tracking import Tompc, TrackingMPC
 
 __all__ = [
+    "L1MPC",
     "Adaptation",
     "Attraction",
     "Command",
@@ -37,6 +40,8 @@ __all__ = [
     "SampledSet",
     "Shrinking",
     "TimeOptimalMPC",
+    "Tompc",
+    "TrackingMPC",
     "check_inclusion",
     "controllable_set",
     "region_of_attraction",

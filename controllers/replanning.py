@@ -28,6 +28,13 @@ _PROGRESS = 0.5
 _HURRIED_LANES = 64
 
 
+def for_feedback(solver: Solver) -> Solver:
+    """Take the second solver out of "auto": the fallbacks rescue more steps, and far sooner."""
+    if isinstance(solver, Auto):
+        return InteriorPoint(**{f.name: getattr(solver, f.name) for f in fields(solver)})
+    return solver
+
+
 class Task(NamedTuple):
     """What one step has to solve, and by which reading of `time.perf_counter`."""
 

@@ -11,6 +11,7 @@ import numpy as np
 from ..hypergraph import inequality
 from ..hypergraph.arguments import Array
 from ..solvers import Solver
+from .command import Command
 from .horizon import Horizon
 from .model import Model
 from .plan import Plan
@@ -22,6 +23,8 @@ from .trajectory import Trajectory
 # Missing the target by a state's whole range costs this many times the plan's duration. So does
 # passing a bound by that much for a single stage.
 _PRICE = 50.0
+# As a share of the state's scale.
+_ON_BOUND = 1e-6
 
 
 @inequality(linear=True, name="soft target")
@@ -86,3 +89,22 @@ class Softened:
             np.abs((x - target) / scales.states)[fixed].sum() for x in (start, plan.states[:, -1])
         )
         return plan, float(after / before) if before > 0 else 0.0
+
+
+def outside_bounds(model: Model, x: Array, scales: Array) -> list[str]:
+    """Return the names of the states that are outside their bounds by more than rounding."""
+    rows = zip(
+        model.plant.state_names, *(a.tolist() for a in (x, *model.x_bounds, scales)), strict=True
+    )
+    return [
+        name
+        for name, value, lower, upper, scale in rows
+        if not lower - _ON_BOUND * scale <= value <= upper + _ON_BOUND * scale
+    ]
+
+
+def report_bounds(command: Command, model: Model, x: Array, scales: Array) -> None:
+    """Make a command say so if the measured state is outside its bounds."""
+    if names := ", ".join(outside_bounds(model, x, scales)):
+        command.message = f"The measured {names} is outside x_bounds. {command.message}".strip()
+        command.status = "outside_bounds" if command.status == "optimal" else command.status
