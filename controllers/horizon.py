@@ -86,6 +86,7 @@ class Horizon:
             [self._rows(side, item) for side in ("lower", "upper")] for item in (self.u, self.dt)
         ]
         self.state_scales = np.zeros(model.plant.n_states)
+        self._scale_rows = [self._rows("scale", item) for item in (self.x, self.u, self.dt)]
         self._free_end = b""
         self._first_input: Bounds | None = None
         self._switch_head(True)
@@ -151,12 +152,14 @@ class Horizon:
             numbering=Numbering("stage", 0, 0),
         )
         self._follow("dynamics", edges, 0)
-        self._count = self._ratios = None
+        self._count: int | None = None
+        self._ratios: VertexArray | None = None
         squared = model.time_cost == "squared"
         if model.time_cost and self._global:
-            self._count = graph.add_vertex("N", self.capacity, fixed=True)
+            count = graph.add_vertex("N", self.capacity, fixed=True)
+            self._count = count.span.start
             graph.add_edge(
-                grids.total_time_squared if squared else grids.total_time, self.dt, self._count
+                grids.total_time_squared if squared else grids.total_time, self.dt, count
             )
         elif model.time_cost:
             kind = grids.interval_time_squared if squared else grids.interval_time
@@ -229,7 +232,7 @@ class Horizon:
                 array.window = (first, stop)
             self._switch_head(True)
         if self._count is not None:
-            self._values[self._count.span] = N
+            self._values[self._count] = N
         if self._ratios is not None:
             parts = grids.shares(self.model.grid, N)
             self._values[self._ratios.span][self.capacity - N :] = parts[1:] / parts[:-1]
@@ -255,9 +258,13 @@ class Horizon:
 
     def set_scales(self, states: Array, inputs: Array, dt: float) -> None:
         """Set the size of a typical change of each state, each input and dt."""
-        scales, self.state_scales = self._scales, states
-        for track, scale in zip(self.layout, (states, inputs, dt), strict=False):
-            track.rows((scales,), self.capacity)[:] = scale
+        x, u, step = self._scale_rows
+        x[:], u[:], step[:], self.state_scales = states, inputs, dt, states
+
+    def set_shortest(self, dt: float) -> None:
+        """Set the lower bound of the first interval, below the upper one, until N changes."""
+        if not self._free:
+            self._limits[1][0][0 if self._global else self.capacity - self.N] = dt
 
     def set_slack_scale(self, scale: float) -> None:
         """Set the size of a typical violation, for all soft terms."""

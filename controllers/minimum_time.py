@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..hypergraph import EdgeType, Function, Graph, ModelError
-from ..hypergraph.arguments import Array, as_bounds, as_choice, as_count, as_positive
 from ..hypergraph.admission import MAX_COMPONENTS, check_edge_size
+from ..hypergraph.arguments import Array, as_bounds, as_choice, as_count, as_positive
 from ..plants import Plant, as_plant
 from ..solvers import Solver
 from ..solvers.dispatch import as_solver, conclude

@@ -74,20 +74,9 @@ class Model:
         return np.clip(0.0, *self.u_bounds)
 
     @cached_property
-    def input_half_range(self) -> Array:
-        """Half the distance between each input's bounds; 1 where they coincide."""
-        half = (self.u_bounds[1] - self.u_bounds[0]) / 2
-        return np.where(half > 0, half, 1.0)
-
-    @cached_property
-    def inputs_bounded(self) -> bool:
-        """Whether every input has both bounds."""
-        return bool(np.isfinite(self.u_bounds).all())
-
-    @cached_property
-    def state_range(self) -> Array:
-        """The distance between each state's bounds."""
-        return self.x_bounds[1] - self.x_bounds[0]
+    def bounds_states(self) -> bool:
+        """Whether any state has a bound."""
+        return bool(np.isfinite(self.x_bounds).any())
 
     @property
     def dynamics_edge(self) -> EdgeType:
@@ -139,6 +128,8 @@ class Model:
             nearest = target[i] + math.tau * np.rint((start[i] - target[i]) / math.tau)
             options = (nearest, nearest + math.tau, nearest - math.tau)
             target[i] = next((a for a in options if lower[i] <= a <= upper[i]), target[i])
+        if not self.bounds_states:
+            return start, target
         for i, (low, value, high) in enumerate(
             zip(*map(np.ndarray.tolist, (lower, target, upper)), strict=True)
         ):

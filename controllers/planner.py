@@ -12,6 +12,7 @@ from .scales import Scales, estimate_scales
 from .trajectory import Trajectory
 
 _RESCALINGS = 3
+_FLOOR = 0.1
 
 
 def solve_once(
@@ -41,25 +42,63 @@ def solve_from(
     """
     model = horizon.model
     scales = estimate_scales(model, guess)
-    plan = solve_once(horizon, solver, guess, ends, scales, deadline)
+    plan = _solve_above_floor(horizon, solver, guess, ends, scales, deadline)
     for _ in range(_RESCALINGS):
         if not plan.converged or _plainly_suit(scales, plan):
             break
-        found = estimate_scales(model, plan._trajectory(False), share=0.05)
+        found = estimate_scales(model, plan._trajectory(False), solved=True)
         # A final time of nothing has no scale to find.
         if scales.suit(found) or plan.tf <= 0 or model.coincide(*ends):
             break
-        earlier, scales = plan.solution, found
-        plan = solve_once(horizon, solver, plan._trajectory(), ends, scales, deadline)
-        plan.solution.iterations += earlier.iterations
-        plan.solution.total_time += earlier.total_time
-        plan.solution.derivative_time += earlier.derivative_time
+        scales = found
+        plan = _after(plan, solve_once(horizon, solver, plan._trajectory(), ends, scales, deadline))
+    return plan
+
+
+def _solve_above_floor(
+    horizon: Horizon,
+    solver: Solver,
+    guess: Trajectory,
+    ends: tuple[Array, Array],
+    scales: Scales,
+    deadline: float,
+) -> Plan:
+    """Keep dt from collapsing in a cold solve: at dt = 0 no input has any effect, a dead end.
+
+    The floor is lifted again, and if the result rests on it, the solve goes on from there.
+    """
+    shortest, longest = horizon.model.dt_bounds
+    floor = _FLOOR * float(guess.steps[0])
+    if guess.series is not None or not shortest < floor < longest:
+        return solve_once(horizon, solver, guess, ends, scales, deadline)
+    horizon.resize(len(guess.steps))
+    horizon.set_shortest(floor)
+    try:
+        plan = solve_once(horizon, solver, guess, ends, scales, deadline)
+    finally:
+        horizon.set_shortest(shortest)
+    if plan.dt > 1.1 * floor or plan.solution.status in (
+        "time_limit",
+        "invalid_number",
+        "iteration_limit",
+    ):
+        return plan
+    return _after(
+        plan, solve_once(horizon, solver, plan._trajectory(False), ends, scales, deadline)
+    )
+
+
+def _after(earlier: Plan, plan: Plan) -> Plan:
+    """Charge a plan with the effort of the solve that led to it."""
+    plan.solution.iterations += earlier.solution.iterations
+    plan.solution.total_time += earlier.solution.total_time
+    plan.solution.derivative_time += earlier.solution.derivative_time
     return plan
 
 
 def _plainly_suit(scales: Scales, plan: Plan) -> bool:
-    """A quick test that passes most plans."""
-    states = plan._layout.x.rows((plan.solution.values,), plan.N)
-    ratios = ((states.max(axis=0) - states.min(axis=0)) / scales.states).tolist()
+    """A quick test, on a few grid points, that passes most plans."""
+    states = plan._layout.x.rows((plan.solution.values,), plan.N)[:: plan.N // 5 + 1].T.tolist()
+    ratios = [(max(x) - min(x)) / s for x, s in zip(states, scales.states.tolist(), strict=True)]
     ratios.append(plan.tf / plan.N / scales.dt)
     return min(ratios) > 0.02 and max(ratios) < 1e3

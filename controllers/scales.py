@@ -1,17 +1,27 @@
-"""The size of a typical change of each state and input, in whatever units the user has chosen."""
+"""The size of a typical change of each state and input, in whatever units the user has chosen.
 
-from __future__ import annotations
+A state's scale is its range in a guess, or a share of how far it could move if that is more.
+The second matters where a guess holds a state still that the solution will move. This runs
+before every cold solve, so it is compiled.
+"""
 
-import functools
+import math
+import threading
+import weakref
 from typing import NamedTuple
 
 import numpy as np
 
 from ..hypergraph.arguments import Array
+from ..hypergraph.kernels.interrupts import interruptible
+from ..hypergraph.native import Entry, Floats, Struct, call, compiled, scalar_loops, tail
 from .model import Model
 from .trajectory import Trajectory
 
+# Eight points of the guess, each with a pattern of extreme inputs and with its opposite.
 _PROBES = 16
+# A guess may be too quick by up to 1.5 to this power.
+_STRETCHINGS = 12
 
 
 class Scales(NamedTuple):
@@ -21,60 +31,173 @@ class Scales(NamedTuple):
     inputs: Array
     dt: float
 
-    def suit(self, other: Scales) -> bool:
-        """Tell whether these differ too little from the other for a solver's tolerance to suffer."""
-        ratios = [
-            *(self.states / other.states).tolist(),
-            *(self.inputs / other.inputs).tolist(),
-            self.dt / other.dt,
-        ]
-        return min(ratios) > 1e-3 and max(ratios) < 50
+    def suit(self, other: "Scales") -> bool:
+        """Tell whether these are near enough to the other for a solver's tolerance to hold."""
+        mine, theirs = ([*s.states.tolist(), *s.inputs.tolist(), s.dt] for s in (self, other))
+        return all(1e-3 * b < a < 50 * b for a, b in zip(mine, theirs, strict=True))
 
 
-@functools.cache
-def _signs(rows: int) -> Array:
-    """Return a fixed, irregular pattern of -1 and 1 with both signs at each point of a guess."""
-    half = np.random.default_rng(rows).choice([-1.0, 1.0], (rows, _PROBES // 2))
-    return np.hstack([half, -half])
+class _Survey(Struct):
+    """Vectors have an entry for each state and then for each input."""
+
+    kernel: int
+    states: int
+    inputs: int
+    parameters: int
+    params: Floats
+    lower: Floats
+    upper: Floats
+    signs: Floats
+
+    N: int
+    steps: Floats
+    x: Floats
+    u: Floats
+    share: float
+    duration: float
+
+    extent: Floats
+    shift: Floats  # by how much the probes leave the guess
+    scale: Floats
+    points: Floats
+    rates: Floats
+    other_rates: Floats
 
 
-@functools.lru_cache(maxsize=256)
-def _picks(N: int) -> Array:
-    return np.tile(np.linspace(0, N - 1, _PROBES // 2).round().astype(np.intp), 2)
+@scalar_loops
+def _probe(s: _Survey, rates: Floats) -> None:
+    """Evaluate the dynamics round the guess, within the bounds."""
+    for i in range(s.states + s.inputs):
+        for lane in range(_PROBES):
+            k, at = (lane % 8) * (s.N - 1) // 7, i * _PROBES + lane
+            value = s.x[k * s.states + i] if i < s.states else s.u[k * s.inputs + i - s.states]
+            s.points[at] = min(max(value + s.shift[i] * s.signs[at], s.lower[i]), s.upper[i])
+    call(s.kernel, (s.points, rates, _PROBES, _PROBES))
 
 
-def input_scales(model: Model, inputs: Array) -> Array:
-    """Return half the range that the bounds allow, or what a guess uses where there are none."""
-    half = model.input_half_range
-    if model.inputs_bounded:
-        return half
-    used = np.abs(inputs).max(axis=0)
-    return np.where(np.isfinite(half), half, np.where(used > 1e-9, used, 1.0))
+@scalar_loops
+def _most(rates: Floats, others: Floats, weight: float, i: int) -> float:
+    """Return the largest finite ``|rates - weight * others|`` of a state."""
+    most = 0.0
+    for at in range(i * _PROBES, (i + 1) * _PROBES):
+        size = abs(rates[at] - weight * others[at])
+        most = size if most < size < math.inf else most
+    return most
 
 
-def estimate_scales(model: Model, guess: Trajectory, share: float = 0.25) -> Scales:
-    """Scale each state by its range in a guess, or by a `share` of how far it could move.
+@scalar_loops
+def _measure_guess(s: _Survey) -> None:
+    s.duration = 1e-300
+    for k in range(s.N):
+        s.duration += s.steps[k]
+    for i in range(s.states):
+        low = high = s.x[i]
+        for k in range(s.N + 1):
+            low, high = min(low, s.x[k * s.states + i]), max(high, s.x[k * s.states + i])
+        s.extent[i] = high - low
+    for i in range(s.states, s.states + s.inputs):
+        scale = (s.upper[i] - s.lower[i]) / 2
+        if scale == math.inf:
+            scale = 0.0
+            for k in range(s.N):
+                scale = max(scale, abs(s.u[k * s.inputs + i - s.states]))
+            scale = scale if scale > 1e-9 else 1.0
+        s.scale[i] = s.shift[i] = scale if scale > 0 else 1.0
+    parameters = tail(s.points, (s.states + s.inputs) * _PROBES)
+    for at in range(s.parameters * _PROBES):
+        parameters[at] = s.params[at // _PROBES]
 
-    The second matters where a guess holds a state still that the solution will move.
-    """
-    N, states = len(guess.steps), guess.states
-    tf = max(float(guess.steps.sum()), 1e-300)
-    inputs = input_scales(model, guess.inputs)
-    picks = _picks(N)
-    x, u = states[picks].T, guess.inputs[picks].T
-    lower, upper = model.u_bounds
-    u = np.minimum(np.maximum(u + inputs[:, None] * _signs(len(u)), lower[:, None]), upper[:, None])
-    scales = states.max(axis=0) - states.min(axis=0)
+
+@compiled
+def _reach(s: _Survey, i: int, duration: float) -> float:
+    """Return how far a state gets at its rate, which a stiff one keeps up only briefly."""
+    rate = _most(s.rates, s.rates, 0.0, i)
+    reach = s.share * duration * rate
+    if reach > 0:
+        before = s.shift[i]
+        s.shift[i] += 1e-6 * reach
+        _probe(s, s.other_rates)
+        s.shift[i] = before
+        damping = _most(s.rates, s.other_rates, 1.0, i) / (1e-6 * reach)
+        reach = min(reach, 4 * rate / damping)
+    return min(reach, s.upper[i] - s.lower[i])
+
+
+@scalar_loops
+def _scale_states(s: _Survey, duration: float) -> bool:
+    """Set the states' scales, and tell whether each could cover its extent in that time."""
+    for i in range(s.states):
+        s.scale[i], s.shift[i] = s.extent[i], 0.0
     # Each pass reaches one integrator further down a chain.
-    for _ in range(min(len(x), 6)):
-        rates = np.abs(model.dynamics.map(x, u, *model.params))
-        reach = share * tf * np.fmax.reduce(rates, axis=1)
-        scales = np.fmax(scales, np.where(reach < np.inf, reach, 0.0))
-        if scales.all():
+    for depth in range(min(s.states, 8)):
+        _probe(s, s.rates)
+        still = False
+        for i in range(s.states):
+            if depth == 0 or s.scale[i] == 0:
+                s.scale[i] = max(s.scale[i], _reach(s, i, duration))
+            still |= s.scale[i] == 0
+        for i in range(s.states):
+            s.shift[i] = s.scale[i]
+        if not still:
             break
-        x = states[picks].T + scales[:, None] * _signs(len(x) + 1)[1:]
-        x = np.clip(x, model.x_bounds[0][:, None], model.x_bounds[1][:, None])
-    scales = np.minimum(scales, model.state_range)
-    # A change much smaller than this is lost in the rounding of the value itself.
-    scales = np.maximum(np.where(scales > 0, scales, 1.0), 1e-9 * np.abs(states[0]))
-    return Scales(scales, inputs, tf / N)
+    _probe(s, s.rates)
+    covered = True
+    for i in range(s.states):
+        covered &= _most(s.rates, s.rates, 0.0, i) * duration >= s.extent[i]
+    return covered
+
+
+@Entry
+def _survey(s: _Survey, stretchings: int) -> int:
+    """Find the scales. If the guess is far too quick, they are those of a time that could do."""
+    _measure_guess(s)
+    duration = s.duration
+    for attempt in range(stretchings + 2):
+        if _scale_states(s, duration) or attempt > stretchings or not stretchings:
+            break
+        duration = 1.5 * duration if attempt < stretchings else s.duration
+    s.duration = duration
+    for i in range(s.states):
+        # A change much smaller than this is lost in the rounding of the value itself.
+        s.scale[i] = max(s.scale[i] if s.scale[i] > 0 else 1.0, 1e-11 * abs(s.x[i]))
+    return 0
+
+
+class _Surveys(threading.local):
+    def __init__(self) -> None:
+        self.of: weakref.WeakKeyDictionary[Model, tuple[_Survey, bool]] = (
+            weakref.WeakKeyDictionary()
+        )
+
+
+_surveys = _Surveys()
+
+
+def _new_survey(model: Model, guess: Trajectory) -> tuple[_Survey, bool]:
+    s, plant = _Survey(), model.plant
+    routine = model.dynamics.routine([guess.states[0], guess.inputs[0], *model.params])
+    kernel, size = routine.kernel(), plant.n_states + plant.n_inputs
+    s.kernel, s.states, s.inputs = kernel.address, plant.n_states, plant.n_inputs
+    s.parameters = routine.inputs - size
+    s.lower, s.upper = np.hstack([model.x_bounds, model.u_bounds])
+    half = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES // 2))
+    s.signs = np.hstack([half, -half])
+    s.reserve(size, "extent shift scale")
+    s.reserve(routine.inputs * _PROBES, "points rates other_rates")
+    return s, kernel.calls_python
+
+
+def estimate_scales(model: Model, guess: Trajectory, solved: bool = False) -> Scales:
+    """Return the scales for a guess or, if `solved`, for a trajectory that obeys the dynamics."""
+    s, calls_python = _surveys.of.get(model) or _surveys.of.setdefault(
+        model, _new_survey(model, guess)
+    )
+    for params in model.params:
+        s.params = params
+    s.N, s.steps = len(guess.steps), np.ascontiguousarray(guess.steps)
+    s.x, s.u = np.ascontiguousarray(guess.states), np.ascontiguousarray(guess.inputs)
+    s.share = 0.05 if solved else 0.25
+    with interruptible(calls_python):
+        _survey(s, 0 if solved or guess.series else _STRETCHINGS)
+    scale = s.scale.copy()
+    return Scales(scale[: s.states], scale[s.states :], s.duration / s.N)

@@ -8,10 +8,8 @@ Effort is counted in starts and iterations, never in seconds, so the result is r
 from __future__ import annotations
 
 import math
-import os
 import time
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np

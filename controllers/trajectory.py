@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -89,12 +90,18 @@ def _at(rows: Array, positions: Array) -> Array:
 
 def straight_line(model: Model, start: Array, target: Array, N: int, tf: float) -> Trajectory:
     """Return states on a line, with free ends held at the start, and inputs nearest to zero."""
-    parts = shares(model.grid, N)
-    first = min(max(tf * parts[0], model.dt_bounds[0]), model.dt_bounds[1])
-    way = target - start
-    way[way != way] = 0.0
-    progress = np.zeros((N + 1, 1))
-    np.add.accumulate(parts, out=progress[1:, 0])
-    inputs = np.empty((N, model.plant.n_inputs))
-    inputs[:] = model.resting_input
-    return Trajectory(parts * (first / parts[0]), start + progress * way, inputs)
+    parts, progress = (_even if isinstance(model.grid, str) else _division)(model.grid, N)
+    share = float(parts[0])
+    first = min(max(tf * share, model.dt_bounds[0]), model.dt_bounds[1])
+    way = [0.0 if b != b else b - a for a, b in zip(start.tolist(), target.tolist(), strict=True)]
+    inputs = model.resting_input[None].repeat(N, axis=0)
+    return Trajectory(parts * (first / share), start + progress * way, inputs)
+
+
+def _division(grid: Any, N: int) -> tuple[Array, Array]:
+    """Return each interval's share of the horizon, and a column of the shares passed."""
+    parts = shares(grid, N)
+    return parts, np.concatenate([[0.0], np.cumsum(parts)])[:, None]
+
+
+_even = functools.lru_cache(maxsize=4)(_division)

@@ -70,15 +70,13 @@ def as_vector(
         Whether to refuse infinite entries.
     """
     # Clean vectors arrive on every controller step, where the general checks would show.
-    if type(value) in (np.ndarray, list, tuple):
-        try:
-            quick = np.array(value)
-        except ValueError:
-            quick = np.empty(())
-        if quick.shape == (size,) and quick.dtype.kind in "fi":
-            quick = quick.astype(np.float64, copy=False)
-            if math.isfinite(sum(quick.tolist())):
-                return quick
+    items = value.tolist() if type(value) is np.ndarray else value
+    if type(items) in (list, tuple) and len(items) == size:
+        for item in items:
+            if type(item) not in (float, int) or not -1e308 < item < 1e308:
+                break
+        else:
+            return np.array(items, dtype=np.float64)
     array = as_array(value, name, missing)
     if array.ndim > 1 and array.size != max(array.shape):
         raise ModelError(f"{name} must be a vector, but has the shape {array.shape}")

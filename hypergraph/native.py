@@ -6,6 +6,7 @@ microsecond, and numba has little to compile. Indices are not checked and must n
 """
 
 import ctypes
+import gc
 import hashlib
 import sys
 import types
@@ -84,6 +85,14 @@ def _number(slot: int, kind: type) -> property:
     )
 
 
+def _address(array: Any) -> int:
+    try:
+        # Several times as quick as numpy's own way, but only for writable, non-empty arrays.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        return array.ctypes.data
+
+
 class _Pointer:
     """Keeps the object alive in the instance, where reads find it, and its address in the table."""
 
@@ -94,7 +103,7 @@ class _Pointer:
         if self.dtype is not None and (value.dtype != self.dtype or not value.flags.c_contiguous):
             raise TypeError(f"{self.name} must be a contiguous array of {self.dtype.__name__}")
         struct.__dict__[self.name] = value
-        struct._ints[self.slot] = value.address if self.dtype is None else value.ctypes.data
+        struct._ints[self.slot] = value.address if self.dtype is None else _address(value)
 
 
 class _StructType(nb.Type):
@@ -190,6 +199,15 @@ class _Fragment(JITCodeLibrary):
     numba would do both again at each level of calls, which doubles the first run's wait.
     """
 
+    scalar = False
+
+    def add_llvm_module(self, module: Any) -> None:
+        for function in module.functions if self.scalar else ():
+            if not function.is_declaration:
+                function.add_function_attribute("optsize")
+                function.add_function_attribute("noinline")
+        self._final_module.link_in(module)
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -201,6 +219,7 @@ class _Pipeline(Compiler):
     def compile_extra(self, function: Any) -> Any:
         context = self.state.targetctx
         self.state.library = _Fragment(context.codegen(), function.__name__)
+        self.state.library.scalar = getattr(function, "scalar", False)
         self.state.flags.no_compile = True
         result = super().compile_extra(function)
         context.insert_user_function(function, result.fndesc, [result.library])
@@ -230,6 +249,12 @@ def compiled(function: _F) -> _F:
     options = {"nopython": True, "error_model": "numpy", "_nrt": False, "boundscheck": False}
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(_F, _Compiled(function, targetoptions=options, pipeline_class=_Pipeline))
+
+
+def scalar_loops(function: _F) -> _F:
+    """Like `compiled`, for loops too short or too irregular to gain from vectors or unrolling."""
+    vars(function)["scalar"] = True
+    return compiled(function)
 
 
 def _sources(item: Any, found: dict[Any, str]) -> None:
@@ -293,8 +318,14 @@ class Entry:
         # digest in the name extends that to everything the function reaches.
         function.__qualname__ = f"{function.__name__}_{_digest(function)}"
         options = {"error_model": "numpy", "_nrt": False, "boundscheck": False}
+        # The compiler makes millions of objects, and collecting them takes a fifth of its time.
+        collecting = gc.isenabled()
+        gc.disable()
         try:
             return numba.cfunc(_signature(function), cache=True, **options)(function)
         except Exception:
             # No writable cache folder, or a damaged cache file. A real fault raises again.
             return numba.cfunc(_signature(function), **options)(function)
+        finally:
+            if collecting:
+                gc.enable()

@@ -4,7 +4,7 @@ A variable is ``x = centre + unit * y``. The centre is the start point, so offse
 """
 
 from ..hypergraph.assembly.structs import Arrays
-from ..hypergraph.native import Entry, Flags, Floats, Struct, call, compiled
+from ..hypergraph.native import Entry, Flags, Floats, Struct, call, compiled, scalar_loops
 from .clock import Clock, now
 
 
@@ -99,7 +99,7 @@ def evaluate_at(s: Scaled, y: Floats, order: int) -> bool:
     return True
 
 
-@compiled
+@scalar_loops
 def add_jacobian_terms(s: Scaled) -> None:
     """Add J' lam to `s.residual`, and the sizes of its terms to `s.terms`."""
     p = s.p

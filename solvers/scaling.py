@@ -2,7 +2,7 @@
 
 import math
 
-from ..hypergraph.native import Entry, compiled
+from ..hypergraph.native import Entry, scalar_loops
 from .scaled import (
     Scaled,
     add_jacobian_terms,
@@ -21,7 +21,7 @@ _DEAD_BAND = 1e3
 _CONSTANT_TOLERANCE = 1e-9
 
 
-@compiled
+@scalar_loops
 def _load_start(s: Scaled, push: float) -> None:
     """Load the parameters, and the start point moved a share `push` away from its bounds."""
     p = s.p
@@ -33,7 +33,7 @@ def _load_start(s: Scaled, push: float) -> None:
         p.x[j] = min(max(s.values[k], p.lower[k] + margin), p.upper[k] - margin)
 
 
-@compiled
+@scalar_loops
 def _choose_units(s: Scaled, again: bool) -> bool:
     """Set each variable's unit, and tell whether the user gave all of them."""
     p, given = s.p, True
@@ -58,7 +58,7 @@ def _choose_units(s: Scaled, again: bool) -> bool:
     return given
 
 
-@compiled
+@scalar_loops
 def _weigh_rows(s: Scaled, again: bool) -> None:
     """Make each row's largest slope one."""
     p = s.p
@@ -77,7 +77,7 @@ def _weigh_rows(s: Scaled, again: bool) -> None:
         s.weight[i] = 1 / size if size > 1e-300 else 1.0
 
 
-@compiled
+@scalar_loops
 def _weigh_cost(s: Scaled, again: bool, units_given: bool) -> None:
     p = s.p
     largest = total = 0.0
@@ -101,7 +101,7 @@ def _weigh_cost(s: Scaled, again: bool, units_given: bool) -> None:
     s.cost_weight = min(weight, max(s.cost_weight, 1.0)) if again else weight
 
 
-@compiled
+@scalar_loops
 def _rescale(s: Scaled, again: bool) -> bool:
     """Evaluate at `p.x`, centre the problem there, and scale the flat multipliers."""
     p = s.p
@@ -129,7 +129,7 @@ def _rescale(s: Scaled, again: bool) -> bool:
     return True
 
 
-@compiled
+@scalar_loops
 def _store_result(s: Scaled) -> None:
     p = s.p
     unscale_point(s, s.y)
@@ -143,7 +143,7 @@ def _store_result(s: Scaled) -> None:
         s.multipliers[p.row_position[i]] = s.lam[i] * weight / s.cost_weight
 
 
-@compiled
+@scalar_loops
 def _measure_optimality(s: Scaled) -> None:
     p = s.p
     stationarity = complementarity = 0.0

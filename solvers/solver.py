@@ -97,7 +97,7 @@ class Solver(abc.ABC):
             self._prepare(workspace)
             started = time.perf_counter()
             deadline = min(deadline, started + (self.time_limit or math.inf))
-            outcome, detail = self._rounds(workspace, workspace.load(start), deadline)
+            outcome, detail = self._solve(workspace, start, deadline)
             s = workspace.scaled
             return Solution(
                 outcome.status,
@@ -121,9 +121,23 @@ class Solver(abc.ABC):
     def _prepare(self, workspace: Workspace) -> None:  # noqa: B027
         """Import and compile whatever is needed, before the clock starts."""
 
-    def _rounds(self, workspace: Workspace, warm: bool, deadline: float) -> tuple[Outcome, str]:
+    def _solve(
+        self, workspace: Workspace, start: Start | Solution | None, deadline: float
+    ) -> tuple[Outcome, str]:
+        warm, workspace.scaled.seconds = workspace.load(start), 0.0
+        outcome = self._rounds(workspace, warm, 0, deadline)
+        if warm and outcome.status in ("infeasible", "stalled", "inaccurate"):
+            # Old multipliers can hold a solver at an active set that no longer has a solution.
+            workspace.load(start, multipliers=False)
+            outcome = self._rounds(workspace, False, outcome.iterations, deadline)
+        failed = outcome.status == "invalid_number"
+        return outcome, str(workspace.program.explain_failure()) if failed else ""
+
+    def _rounds(
+        self, workspace: Workspace, warm: bool, iterations: int, deadline: float
+    ) -> Outcome:
         s, p = workspace.scaled, workspace.program.arrays
-        iterations, log = 0, None
+        log = None
         for round_ in range(_ROUNDS):
             state = workspace.begin(again=round_ > 0)
             if state == UNDEFINED:
@@ -147,9 +161,11 @@ class Solver(abc.ABC):
             elif status == "converged":
                 status, warm = "inaccurate", True
                 continue
+            elif status == "stalled" and warm and round_:
+                warm = False
+                continue
             break
-        detail = f"{workspace.program.explain_failure()}" if status == "invalid_number" else ""
-        return Outcome(status, iterations, log), detail
+        return Outcome(status, iterations, log)
 
     @staticmethod
     def _margin(tolerance: float) -> float:

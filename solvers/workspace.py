@@ -60,19 +60,19 @@ class Workspace:
         """Return the context in which compiled code may evaluate the edges."""
         return interruptible(self.program.calls_python)
 
-    def load(self, start: Start | Solution | None) -> bool:
+    def load(self, start: Start | Solution | None, multipliers: bool = True) -> bool:
         """Take the start point, and tell whether it comes with multipliers."""
         s = self.scaled
-        s.seconds = 0.0
         if isinstance(start, Solution):
             start = start.start_for(self.program.graph)
         if start is None:
             start = Start(s.graph_values)
         elif not isinstance(start, Start):
             raise ModelError(f"start must be a Solution or a Start, not {start!r}")
+        start = start if multipliers else Start(start.values)
         for name in ("values", "multipliers", "bound_multipliers"):
             given, into = getattr(start, name), getattr(s, name)
-            if given is not None and np.shape(given) != into.shape:
+            if given is not None and getattr(given, "shape", None) != into.shape:
                 raise ModelError(f"start.{name} must have the shape {into.shape}")
             into[:] = 0.0 if given is None else given
         return start.multipliers is not None

@@ -1,13 +1,14 @@
 """Fourth-order slopes and second-order curvatures for one group of lanes.
 
 The Hessian is that of the outputs' weighted sum. Its diagonal comes from the points that gave
-the slopes, and each mixed entry costs two more.
+the slopes, and each mixed entry costs two more. A hasty evaluation, for iterates far from a
+solution, takes half of these points and loses an order or two.
 """
 
 import math
 
 from ..edge_types import LEAST_SQUARES
-from ..native import compiled, tail
+from ..native import compiled, scalar_loops, tail
 from .steps import EPSILON, probe_axis, run_kernel
 from .structs import Arrays, Scratch, Stencil
 
@@ -16,26 +17,28 @@ from .structs import Arrays, Scratch, Stencil
 def _add_entry(s: Stencil, w: Scratch, axis: int, entry: int) -> None:
     """Add one output's part to the slopes, the rises and the curvature along an axis."""
     at, row, block = axis * s.stride, s.entry_output[entry] * s.stride, s.outputs * s.stride
-    slopes = tail(w.slopes, entry * s.stride)
+    slopes, hasty = tail(w.slopes, entry * s.stride), w.probe_count == 2
     for lane in range(w.lanes):
         k = row + lane
         f, h, weight = w.base[k], w.step[at + lane], w.weights[k]
         d1, d2 = w.probes[k] - f, w.probes[k + block] - f
         d3, d4 = w.probes[k + 2 * block] - f, w.probes[k + 3 * block] - f
         if w.central[at + lane]:
-            first, second, other = 8 * (d1 - d2) - (d3 - d4), 16 * (d1 + d2) - (d3 + d4), d2
+            first = 6 * (d1 - d2) if hasty else 8 * (d1 - d2) - (d3 - d4)
+            second, far = 12 * (d1 + d2) if hasty else 16 * (d1 + d2) - (d3 + d4), d3
         else:
-            first = 48 * d1 - 36 * d2 + 16 * d3 - 3 * d4
-            second, other = 114 * d2 - 104 * d1 - 56 * d3 + 11 * d4, d1
+            first = 24 * d1 - 6 * d2 if hasty else 48 * d1 - 36 * d2 + 16 * d3 - 3 * d4
+            second = 12 * d2 - 24 * d1 if hasty else 114 * d2 - 104 * d1 - 56 * d3 + 11 * d4
+            far = d2
         inverse = 1 / (12 * h) if h != 0 else 0.0
         slopes[lane] += first * inverse
         w.total[lane] = 12 * second * inverse * inverse
         w.curvature[at + lane] += weight * w.total[lane]
         w.rise[at + lane] += weight * d1
-        w.other_rise[at + lane] += weight * other
+        w.far_rise[at + lane] += weight * far
 
 
-@compiled
+@scalar_loops
 def note_lengths(p: Arrays, s: Stencil, w: Scratch, axis: int, entry: int, curved: bool) -> None:
     """Record over what distance a term changes its character, for automatic scaling."""
     for lane in range(w.lanes):
@@ -57,21 +60,20 @@ def note_lengths(p: Arrays, s: Stencil, w: Scratch, axis: int, entry: int, curve
 @compiled
 def difference_axis(p: Arrays, s: Stencil, w: Scratch, axis: int) -> None:
     """Add the kernel's slopes along an axis, and keep what the Hessian needs."""
-    unscaled = probe_axis(p, s, w, axis)
+    probe_axis(p, s, w, axis)
     for at in range(axis * s.stride, axis * s.stride + w.lanes):
-        w.curvature[at] = w.rise[at] = w.other_rise[at] = 0.0
+        w.curvature[at] = w.rise[at] = w.far_rise[at] = 0.0
     for entry in range(s.entry_start[axis], s.entry_start[axis + 1]):
         _add_entry(s, w, axis, entry)
-        if unscaled:
+        if not p.all_scaled:
             note_lengths(p, s, w, axis, entry, True)
 
 
 @compiled
-def displace(s: Stencil, w: Scratch, axis: int, ahead: float, otherwise: float) -> None:
-    """Move an axis by `ahead` steps in its central lanes, and by `otherwise` in the rest."""
+def displace(s: Stencil, w: Scratch, axis: int, steps: float) -> None:
+    """Put an axis a number of steps from its origin."""
     at, row = axis * s.stride, tail(w.inputs, s.axis_input[axis] * s.stride)
     for lane in range(w.lanes):
-        steps = ahead if w.central[at + lane] else otherwise
         row[lane] = w.origin[at + lane] + steps * w.step[at + lane]
 
 
@@ -88,23 +90,24 @@ def _weighted_rise(s: Stencil, w: Scratch, row: int) -> None:
 
 
 @compiled
-def difference_pair(s: Stencil, w: Scratch, one: int, other: int) -> None:
+def difference_pair(p: Arrays, s: Stencil, w: Scratch, one: int, other: int) -> None:
     """Write one entry of the weighted Hessian into `w.total`."""
     a, b = one * s.stride, other * s.stride
     if one == other:
         for lane in range(w.lanes):
             w.total[lane] = w.curvature[a + lane]
         return
-    for corner in range(2):
-        displace(s, w, one, 1.0 - 2 * corner, 1.0)
-        displace(s, w, other, 1.0 - 2 * corner, 1.0)
+    hasty = p.hasty != 0
+    for corner in range(2 - hasty):
+        displace(s, w, one, 1.0 + corner)
+        displace(s, w, other, 1.0 + corner)
         _weighted_rise(s, w, corner)
-    displace(s, w, one, 0.0, 0.0)
-    displace(s, w, other, 0.0, 0.0)
+    displace(s, w, one, 0.0)
+    displace(s, w, other, 0.0)
     for lane in range(w.lanes):
-        ahead = w.total[lane] - w.rise[a + lane] - w.rise[b + lane]
-        behind = w.total[s.stride + lane] - w.other_rise[a + lane] - w.other_rise[b + lane]
-        sign = 1.0 if w.central[a + lane] == w.central[b + lane] else -1.0
-        entry = (ahead + sign * behind) / (2 * w.step[a + lane] * w.step[b + lane])
+        near = w.total[lane] - w.rise[a + lane] - w.rise[b + lane]
+        far = w.total[s.stride + lane] - w.far_rise[a + lane] - w.far_rise[b + lane]
+        # Extrapolation from one side, which is of second order next to a bound too.
+        entry = (near if hasty else 2 * near - far / 4) / (w.step[a + lane] * w.step[b + lane])
         # A corner may lie outside the function's domain. Newton's method survives a missing entry.
         w.total[lane] = entry if entry - entry == 0 else 0.0

@@ -4,7 +4,7 @@ from ..edge_types import COST, EQUALITY, LEAST_SQUARES
 from ..native import Entry, Floats, call, compiled, struct_at, tail
 from .differences import difference_axis, difference_pair, note_lengths
 from .paper_differences import PAPER_NOISE, paper_axis, paper_pair
-from .steps import choose_relative_step, run_kernel
+from .steps import choose_steps, run_kernel
 from .structs import LANES, Arrays, Scratch, Stencil
 
 VALUES, SLOPES, CURVATURES = range(3)
@@ -126,7 +126,7 @@ def _curvatures(p: Arrays, s: Stencil, w: Scratch) -> None:
         elif p.paper_steps:
             paper_pair(p, s, w, one, other)
         else:
-            difference_pair(s, w, one, other)
+            difference_pair(p, s, w, one, other)
         if s.kind == LEAST_SQUARES:
             _add_products(s, w, one, other, 2 * p.cost_factor)
         rows = tail(s.columns, one * s.count + w.first)
@@ -167,7 +167,7 @@ def evaluate(p: Arrays, order: int) -> int:
         p.jacobian_filled = p.hessian_filled = 0
         for j in range(p.n):
             p.gradient[j] = p.log_length[j] = p.length_count[j] = 0.0
-        choose_relative_step(p)
+        choose_steps(p)
         if p.paper_steps:
             p.noise = PAPER_NOISE
     w = p.scratch

@@ -52,6 +52,7 @@ def _number_rows(p: Arrays, s: Stencil) -> None:
     for i in range(s.count):
         for output in range(s.outputs):
             p.row_position[row] = s.first_row[s.members[i]] + output
+            p.row_edge[row] = row - output
             p.is_inequality[row] = s.kind == INEQUALITY
             row += 1
     p.m = row

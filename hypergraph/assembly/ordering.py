@@ -4,8 +4,9 @@ It is minimum degree, with three additions:
 
 - An equality that has a linear term forms a 2 x 2 pivot with that term's variable. Such a pivot
   is regular whatever the Hessian holds.
-- A lone variable is held back while it touches a row, so that its pivot tends to be one of the
-  reduced Hessian. On a chain, these two rules give a Riccati recursion.
+- A variable is held back while it touches the rows of another edge, so that lone variables'
+  pivots tend to be those of the reduced Hessian. On a chain, these two rules give a Riccati
+  recursion. The delay is finite, so that on a mesh the degree soon decides.
 - Nodes with very many neighbours come last and are not tracked, which keeps the work linear.
 
 Nodes 0 to n - 1 are the program's columns, and n + i is its row i.
@@ -16,7 +17,7 @@ import math
 import numpy as np
 
 from ..errors import ModelError
-from ..native import Entry, Flags, Ints, Struct, compiled, tail
+from ..native import Entry, Flags, Ints, Struct, compiled, scalar_loops, tail
 from .program import Program
 from .structs import Arrays
 
@@ -40,15 +41,18 @@ class Elimination(Struct):
     room: Ints
     partner: Ints
     dense: Flags
+    begun: Flags  # for each edge, under its first row
     mark: Ints
     stamp: int
 
-    # Lists of the pivots that have one key, each pivot under its first node.
+    # Circular queues of the pivots that have one key, each pivot under its first node.
     key: Ints
     head: Ints
     after: Ints
     before: Ints
+    keys: int
     lowest: int
+    delay: int  # added to the key of a pivot that is held back
 
     pivots: int
     variable: Ints
@@ -57,7 +61,7 @@ class Elimination(Struct):
     length: Ints
 
 
-@compiled
+@scalar_loops
 def _connect(e: Elimination, store: bool) -> None:
     """Count each node's neighbours, repeats included, and list them if `store` is set."""
     p = e.p
@@ -86,14 +90,14 @@ def _gather(e: Elimination, node: int, into: int, count: int) -> int:
     return count
 
 
-@compiled
+@scalar_loops
 def _build(e: Elimination) -> None:
     p = e.p
     for node in range(e.nodes):
-        e.degree[node] = e.mark[node] = 0
-        e.partner[node] = e.head[node] = e.key[node] = -1
+        e.degree[node] = e.mark[node] = e.begun[node] = 0
+        e.partner[node] = e.key[node] = -1
     _connect(e, False)
-    e.used = e.stamp = e.pivots = e.lowest = 0
+    e.used = e.stamp = e.pivots = e.lowest = e.delay = 0
     for node in range(e.nodes):
         e.start[node], e.room[node] = e.used, e.degree[node] + 4
         e.used += e.room[node]
@@ -103,6 +107,9 @@ def _build(e: Elimination) -> None:
         e.stamp += 1
         e.degree[node] = _gather(e, node, e.start[node], 0)
         e.dense[node] = e.degree[node] > 16 + 4 * math.sqrt(e.nodes)
+        if not e.dense[node] and node >= p.n:
+            # Enough to outlast a chain's front, whose width is about that of its widest row.
+            e.delay = max(e.delay, 4 * e.degree[node] + 8)
     for k in range(p.jacobian_size):
         a, b = p.jacobian_column[k], p.n + p.jacobian_row[k]
         single = e.partner[a] < 0 and e.partner[b] < 0 and not e.dense[a] and not e.dense[b]
@@ -112,34 +119,48 @@ def _build(e: Elimination) -> None:
 
 @compiled
 def _unlist(e: Elimination, node: int) -> None:
-    if e.key[node] >= 0:
-        if e.before[node] >= 0:
-            e.after[e.before[node]] = e.after[node]
-        else:
-            e.head[e.key[node]] = e.after[node]
-        if e.after[node] >= 0:
-            e.before[e.after[node]] = e.before[node]
+    key = e.key[node]
+    if key >= 0:
+        e.after[e.before[node]], e.before[e.after[node]] = e.after[node], e.before[node]
+        if e.head[key] == node:
+            e.head[key] = e.after[node] if e.after[node] != node else -1
         e.key[node] = -1
 
 
 @compiled
+def _is_held_back(e: Elimination, variable: int) -> bool:
+    n, partner = e.p.n, e.partner[variable]
+    own_edge = e.p.row_edge[partner - n] if partner >= 0 else -1
+    for k in range(e.start[variable], e.start[variable] + e.degree[variable]):
+        other = e.pool[k]
+        if other >= n and not e.dense[other] and e.p.row_edge[other - n] != own_edge:
+            return True
+    return False
+
+
+@scalar_loops
 def _enlist(e: Elimination, node: int) -> None:
-    """File the pivot that a node belongs to under its present key."""
+    """Queue the pivot that a node belongs to under its present key."""
     key, partner = e.degree[node], e.partner[node]
     if partner >= 0:
-        key += e.degree[partner]
-        node = min(node, partner)
-    elif node < e.p.n:
-        for k in range(e.start[node], e.start[node] + key):
-            if e.pool[k] >= e.p.n and not e.dense[e.pool[k]]:
-                key = 4 * key + 8
-                break
-    _unlist(e, node)
-    key = e.key[node] = min(key, e.nodes - 1)
-    e.before[node], e.after[node] = -1, e.head[key]
-    if e.head[key] >= 0:
-        e.before[e.head[key]] = node
-    e.head[key], e.lowest = node, min(e.lowest, key)
+        node, key = min(node, partner), key + e.degree[partner]
+        if _is_held_back(e, node):
+            key += e.delay
+        elif not e.begun[e.p.row_edge[e.partner[node] - e.p.n]]:
+            # Edges take turns and are finished once begun. By degree alone, the rows of one
+            # state would run ahead of the others and widen the front.
+            key = max(key, e.delay)
+    elif node < e.p.n and _is_held_back(e, node):
+        key += 2 * e.delay
+    key = min(key, e.keys - 1)
+    if key != e.key[node]:
+        _unlist(e, node)
+        if e.head[key] < 0:
+            e.head[key] = e.before[node] = node
+        first = e.head[key]
+        last = e.before[first]
+        e.before[node], e.after[node], e.after[last], e.before[first] = last, first, node, node
+        e.key[node], e.lowest = key, min(e.lowest, key)
 
 
 @compiled
@@ -150,7 +171,7 @@ def _record(e: Elimination, node: int, partner: int, pattern: int, length: int) 
     e.pivots += 1
 
 
-@compiled
+@scalar_loops
 def _eliminate(e: Elimination, node: int) -> bool:
     """Make a clique of a pivot's neighbours. Return False if the pool is too small."""
     partner = e.partner[node]
@@ -190,6 +211,21 @@ def _eliminate(e: Elimination, node: int) -> bool:
     return True
 
 
+@compiled
+def _begin_edge(e: Elimination, row: int) -> None:
+    """Move the other pairs of a row's edge to the front."""
+    p = e.p
+    edge = p.row_edge[row]
+    if not e.begun[edge]:
+        e.begun[edge] = True
+        for other in range(edge, p.m):
+            if p.row_edge[other] != edge:
+                break
+            variable = e.partner[p.n + other]
+            if variable >= 0 and e.key[variable] >= 0:
+                _enlist(e, variable)
+
+
 @Entry
 def _order(e: Elimination, task: int) -> int:
     """Order all nodes. Return 0 if the pool is too small."""
@@ -197,7 +233,7 @@ def _order(e: Elimination, task: int) -> int:
     for node in range(e.nodes):
         if not e.dense[node]:
             _enlist(e, node)
-    while e.lowest < e.nodes:
+    while e.lowest < e.keys:
         node = e.head[e.lowest]
         if node < 0:
             e.lowest += 1
@@ -205,6 +241,8 @@ def _order(e: Elimination, task: int) -> int:
         _unlist(e, node)
         if not _eliminate(e, node):
             return 0
+        if e.row[e.pivots - 1] >= 0:
+            _begin_edge(e, e.row[e.pivots - 1] - e.p.n)
     if e.used + e.nodes > e.pool_size:
         return 0
     # The dense nodes form one clique, rows first.
@@ -222,10 +260,12 @@ def eliminate(p: Arrays) -> Elimination:
     """Find the pivots, their order and the factor's pattern for the present layout."""
     e = Elimination()
     e.p, e.nodes = p, p.n + p.m
-    e.reserve(e.nodes, "start degree room partner dense mark key head after before")
+    e.reserve(e.nodes, "start degree room partner dense begun mark key after before")
     e.reserve(e.nodes, "variable row pattern length")
     size = 8 * (p.jacobian_size + p.hessian_size) + 16 * e.nodes
+    e.keys = 3 * e.nodes + 64
     while True:
+        e.head = np.full(e.keys, -1, dtype=np.int64)
         e.pool, e.pool_size = np.empty(size, dtype=np.int64), size
         finished = _order(e)
         if e.length[: e.pivots].sum() > MAX_FILL:

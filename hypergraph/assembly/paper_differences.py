@@ -3,7 +3,7 @@
 The steps are absolute. They turn round or shorten only to stay inside the bounds.
 """
 
-from ..native import Floats, compiled, tail
+from ..native import Floats, scalar_loops, tail
 from .differences import displace
 from .steps import run_kernel, source_of
 from .structs import Arrays, Scratch, Stencil
@@ -13,7 +13,7 @@ _JACOBIAN_STEP, _HESSIAN_STEP = 1e-9, 1e-2
 PAPER_NOISE = 1e-7
 
 
-@compiled
+@scalar_loops
 def _slopes(p: Arrays, s: Stencil, w: Scratch, axis: int, result: Floats) -> None:
     """Write the slope of each output along an axis, at `w.inputs`, into `result`."""
     row = tail(w.inputs, s.axis_input[axis] * s.stride)
@@ -36,7 +36,7 @@ def _slopes(p: Arrays, s: Stencil, w: Scratch, axis: int, result: Floats) -> Non
             result[at + lane] = fall / width[lane] if width[lane] != 0 else 0.0
 
 
-@compiled
+@scalar_loops
 def paper_axis(p: Arrays, s: Stencil, w: Scratch, axis: int) -> None:
     """Add the kernel's slopes along an axis, and keep their weighted sum in `w.rise`."""
     slopes, start = tail(w.probes, 2 * s.outputs * s.stride), axis * s.stride
@@ -59,13 +59,13 @@ def paper_axis(p: Arrays, s: Stencil, w: Scratch, axis: int) -> None:
             w.rise[start + lane] += w.weights[at + lane] * slopes[at + lane]
 
 
-@compiled
+@scalar_loops
 def paper_pair(p: Arrays, s: Stencil, w: Scratch, one: int, other: int) -> None:
     """Write one entry of the weighted Hessian into `w.total`."""
     slopes = tail(w.probes, 2 * s.outputs * s.stride)
-    displace(s, w, other, 1.0, 1.0)
+    displace(s, w, other, 1.0)
     _slopes(p, s, w, one, slopes)
-    displace(s, w, other, 0.0, 0.0)
+    displace(s, w, other, 0.0)
     for lane in range(w.lanes):
         change = -w.rise[one * s.stride + lane]
         for at in range(lane, s.outputs * s.stride, s.stride):

@@ -118,8 +118,10 @@ class Program:
             curvatures += batch.size * stencil.pairs
         p.batches = len(self._parts)
         p.stencils = np.array([part[1].address for part in self._parts.values()], dtype=np.int64)
-        p.reserve(table.size, "point column component x gradient log_length length_count")
-        p.reserve(graph._rows.size, "row_position is_inequality multipliers constraints")
+        p.reserve(
+            table.size, "point column component x gradient steps is_central log_length length_count"
+        )
+        p.reserve(graph._rows.size, "row_position row_edge is_inequality multipliers constraints")
         p.reserve(slopes, "jacobian_row jacobian_column is_leading jacobian")
         p.reserve(curvatures, "hessian_row hessian_column hessian_edge hessian")
         self.allocations += 1
@@ -130,6 +132,7 @@ class Program:
 
         `values` is flat, like `Graph.values`.
         """
+        self.refresh()
         p, table = self.arrays, self.graph._components
         pinned = np.where(table.fixed, table.value, table.lower)
         p.point[: p.size] = pinned[: p.size]
@@ -167,5 +170,5 @@ def _reserve_scratch(w: Scratch, stencil: Stencil, batch: Batch) -> None:
     w.reserve(stride * stencil.outputs * 4, "probes")
     w.reserve(stride * (batch.jacobian.outputs if batch.jacobian else 0), "given")
     w.reserve(stride * len(stencil.entry_output), "slopes")
-    w.reserve(stride * stencil.axes, "origin step central rise other_rise curvature")
+    w.reserve(stride * stencil.axes, "origin step central rise far_rise curvature")
     w.reserve(2 * LANES, "total trend side fallback")

@@ -8,7 +8,7 @@ the function's domain is turned round or shortened. Nothing is remembered betwee
 
 import math
 
-from ..native import Floats, call, compiled, tail
+from ..native import Floats, call, compiled, scalar_loops, tail
 from .structs import Arrays, Scratch, Stencil
 
 EPSILON = 2.0**-52
@@ -39,18 +39,28 @@ def source_of(s: Stencil, w: Scratch, axis: int, lane: int) -> int:
 
 
 @compiled
+def _fitted(x: float, h: float, above: float, below: float) -> float:
+    """Return a step of at most `h` that keeps all four points within the given room."""
+    h = max(h, 64 * EPSILON * abs(x))
+    if not _is_central(h, above, below):
+        h = min(h, max(above, below) / 4.01) * (1.0 if above >= below else -1.0)
+    # The sum rounds, so this is the step that is really taken.
+    return (x + h) - x
+
+
+@compiled
+def _is_central(h: float, above: float, below: float) -> bool:
+    return min(above, below) > 2.01 * abs(h)
+
+
+@compiled
 def _fit(p: Arrays, s: Stencil, w: Scratch, axis: int, lane: int, h: float) -> None:
-    """Set a step of at most `h` that keeps all four points inside the bounds."""
     source, at = source_of(s, w, axis, lane), axis * s.stride + lane
     x = w.origin[at]
     above = p.upper[source] - x if w.side[lane] >= 0 else 0.0
     below = x - p.lower[source] if w.side[lane] <= 0 else 0.0
-    h = max(h, 64 * EPSILON * abs(x))
-    w.central[at] = min(above, below) > 2.01 * h
-    if not w.central[at]:
-        h = min(h, max(above, below) / 4.01)
-    # The sum rounds, so this is the step that is really taken.
-    w.step[at] = (x + (h if w.central[at] or above >= below else -h)) - x
+    w.step[at] = _fitted(x, h, above, below)
+    w.central[at] = _is_central(w.step[at], above, below)
 
 
 @compiled
@@ -58,7 +68,7 @@ def _probe(s: Stencil, w: Scratch, axis: int) -> None:
     at = axis * s.stride
     row = tail(w.inputs, s.axis_input[axis] * s.stride)
     origin, step, central = tail(w.origin, at), tail(w.step, at), tail(w.central, at)
-    for k in range(4):
+    for k in range(w.probe_count):
         two_sided, one_sided = (1.0 + k // 2) * (1 - 2 * (k % 2)), k + 1.0
         for lane in range(w.lanes):
             row[lane] = origin[lane] + step[lane] * (two_sided if central[lane] else one_sided)
@@ -70,7 +80,7 @@ def _probe(s: Stencil, w: Scratch, axis: int) -> None:
 @compiled
 def _all_finite(s: Stencil, w: Scratch) -> bool:
     bad = 0
-    for row in range(4 * s.outputs):
+    for row in range(w.probe_count * s.outputs):
         probes = tail(w.probes, row * s.stride)
         for lane in range(w.lanes):
             bad += probes[lane] - probes[lane] != 0.0
@@ -115,7 +125,7 @@ def _defined_side(s: Stencil, w: Scratch, lane: int) -> float:
     return 1.0 * math.isfinite(ahead) - 1.0 * math.isfinite(behind)
 
 
-@compiled
+@scalar_loops
 def _revise(p: Arrays, s: Stencil, w: Scratch, axis: int, lane: int, last: bool) -> bool:
     """Change one lane's step if it does not suit, and tell whether it changed."""
     at, trend = axis * s.stride + lane, w.trend[lane]
@@ -144,39 +154,48 @@ def _revise(p: Arrays, s: Stencil, w: Scratch, axis: int, lane: int, last: bool)
 
 
 @compiled
-def probe_axis(p: Arrays, s: Stencil, w: Scratch, axis: int) -> bool:
-    """Fill `w.step` and `w.probes`, and tell whether any lane's variable lacks a scale."""
-    start, unscaled = axis * s.stride, False
-    columns = tail(s.columns, axis * s.count + w.first)
+def probe_axis(p: Arrays, s: Stencil, w: Scratch, axis: int) -> None:
+    """Fill `w.step` and `w.probes`."""
+    start, columns = axis * s.stride, tail(s.columns, axis * s.count + w.first)
+    row = tail(w.inputs, s.axis_input[axis] * s.stride)
     for lane in range(w.lanes):
-        x = w.origin[start + lane] = w.inputs[s.axis_input[axis] * s.stride + lane]
-        w.step[start + lane] = w.side[lane] = w.fallback[lane] = 0.0
-        w.trend[lane] = _FRESH
-        if columns[lane] >= 0:
-            scale = p.scale[p.component[columns[lane]]]
-            unscaled |= scale == 0
-            _fit(p, s, w, axis, lane, p.relative_step * (scale if scale > 0 else max(abs(x), 1.0)))
+        column = columns[lane]
+        w.origin[start + lane] = row[lane]
+        w.step[start + lane] = p.steps[column] if column >= 0 else 0.0
+        w.central[start + lane] = p.is_central[max(column, 0)]
+    w.probe_count = 2 if p.hasty else 4
+    _probe(s, w, axis)
+    if p.all_scaled and _all_finite(s, w):
+        return
+    for lane in range(w.lanes):
+        w.side[lane], w.fallback[lane], w.trend[lane] = 0.0, 0.0, _FRESH
+    again, w.probe_count = w.probe_count < 4, 4
     for attempt in range(_ATTEMPTS):
-        _probe(s, w, axis)
+        if again:
+            _probe(s, w, axis)
         again = False
-        if attempt < _ATTEMPTS - 1 and (unscaled or not _all_finite(s, w)):
-            for lane in range(w.lanes):
-                again |= _revise(p, s, w, axis, lane, attempt == _ATTEMPTS - 2)
+        for lane in range(w.lanes if attempt < _ATTEMPTS - 1 else 0):
+            again |= _revise(p, s, w, axis, lane, attempt == _ATTEMPTS - 2)
         if not again:
             break
-    return unscaled
 
 
 @compiled
-def choose_relative_step(p: Arrays) -> None:
+def choose_steps(p: Arrays) -> None:
     """Balance truncation against rounding, which grows with a variable's offset."""
-    offset = 1.0
+    offset, all_scaled = 1.0, True
     for j in range(p.n):
         scale = p.scale[p.component[j]]
-        if scale > 0 and abs(p.x[j]) > offset * scale:
-            offset *= 16
-            while abs(p.x[j]) > offset * scale and offset < 1e12:
-                offset *= 16
-    rounding = EPSILON * min(offset, 1e12)
-    p.relative_step = 2 * math.sqrt(math.sqrt(rounding))
-    p.noise = rounding / p.relative_step
+        all_scaled &= scale > 0
+        # Powers of four keep the step the same from one iterate to the next.
+        while scale > 0 and abs(p.x[j]) > offset * scale and offset < 1e12:
+            offset *= 4
+    p.all_scaled, p.rounding = all_scaled, EPSILON * offset
+    relative = 2 * math.sqrt(math.sqrt(p.rounding))
+    p.noise = p.rounding / relative
+    for j in range(p.n):
+        k, x = p.component[j], p.x[j]
+        above, below = p.upper[k] - x, x - p.lower[k]
+        h = relative * (p.scale[k] if p.scale[k] > 0 else max(abs(x), 1.0))
+        p.steps[j] = _fitted(x, h, above, below)
+        p.is_central[j] = _is_central(p.steps[j], above, below)

@@ -73,10 +73,11 @@ class Scratch(Struct):
     step: Floats  # 0 where the input is fixed
     central: Flags
     rise: Floats  # of the weighted sum, one step ahead
-    other_rise: Floats  # the same one step back, or again ahead where there is no room
+    far_rise: Floats  # the same, two steps ahead
     curvature: Floats
 
     # The search for a step, for one axis.
+    probe_count: int
     trend: Ints
     side: Floats
     fallback: Floats
@@ -111,6 +112,7 @@ class Arrays(Struct):
     column: Ints  # of each component, or -1
     component: Ints  # of each column
     row_position: Ints  # of each row in a flat array of multipliers
+    row_edge: Ints  # equal for the rows of one edge
     is_inequality: Flags
     jacobian_size: int
     jacobian_row: Ints
@@ -125,6 +127,7 @@ class Arrays(Struct):
     x: Floats
     multipliers: Floats
     cost_factor: float
+    hasty: int  # settle for half the points; only if all variables are scaled
 
     # What it writes.
     cost: float
@@ -134,7 +137,10 @@ class Arrays(Struct):
     hessian: Floats
     jacobian_filled: int
     hessian_filled: int
-    relative_step: float
+    all_scaled: int
+    steps: Floats  # the first choice for each variable, as in `Scratch`
+    is_central: Flags
+    rounding: float  # the relative error to expect in a value
     noise: float  # the relative error to expect in a first derivative
     log_length: Floats  # per unscaled variable, summed over terms: the distance in which it bends
     length_count: Floats

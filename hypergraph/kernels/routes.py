@@ -61,7 +61,7 @@ def _machine_code(text: str) -> Any:
         except RuntimeError:
             features = ""
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            cpu=llvm.get_host_cpu_name(), features=features, opt=1, jit=True
+            cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True
         )
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
         engine.finalize_object()

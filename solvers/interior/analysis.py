@@ -4,8 +4,15 @@ import numpy as np
 
 from ...hypergraph.assembly.ordering import eliminate
 from ...hypergraph.assembly.structs import Arrays
-from ...hypergraph.native import Entry, compiled
+from ...hypergraph.native import Entry, Ints, compiled, scalar_loops
 from .factor import Factor
+
+_MOST_TARGETS = 20_000_000
+_SLOTS, _TARGETS = range(2)
+
+
+def _starts(lengths: Ints) -> Ints:
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
 
 
 def analyse(f: Factor, components: int, rows: int) -> None:
@@ -22,14 +29,20 @@ def analyse(f: Factor, components: int, rows: int) -> None:
     f.row_place[p.row_position[: p.m]] = place[p.n : -1]
 
     lengths = e.length[:count]
-    f.start = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+    f.start = _starts(lengths)
     pivot = np.repeat(np.arange(count), lengths)
     below = place[e.pool[np.arange(len(pivot)) + (e.pattern[:count] - f.start[:-1])[pivot]]]
     f.rows = np.sort(pivot * 2 * count + below) - pivot * 2 * count
-    f.source_entry = np.argsort(f.rows, kind="stable").astype(np.int64, copy=False)
-    f.source_pivot = pivot[f.source_entry]
-    per_row = np.bincount(f.rows, minlength=2 * count)
-    f.source_start = np.concatenate([[0], np.cumsum(per_row)]).astype(np.int64)
+    f.target_start = _starts(lengths * (lengths + 1) // 2)
+    # A list of all updates is the quickest way, but its size grows with the square of the front.
+    f.narrow = bool(f.target_start[-1] <= min(_MOST_TARGETS, 20 * len(pivot)))
+    if f.narrow:
+        f.reserve(f.target_start[-1], "targets")
+        _link(f, _TARGETS)
+    else:
+        f.source_entry = np.argsort(f.rows, kind="stable").astype(np.int64, copy=False)
+        f.source_pivot = pivot[f.source_entry]
+        f.source_start = _starts(np.bincount(f.rows, minlength=2 * count))
 
     f.reserve(3 * count + 2 * len(pivot), "values")
     f.reserve(3 * count, "inverse")
@@ -61,19 +74,28 @@ def _slot(f: Factor, one: int, other: int) -> int:
     return -1
 
 
-@Entry
-def bind(f: Factor, task: int) -> int:
-    """Find the slot of each triplet. Return 0 if the layout is not part of the analysed one."""
+@scalar_loops
+def _list_targets(f: Factor) -> None:
+    t = 0
+    for b in range(f.pivots):
+        for first in range(f.start[b], f.start[b + 1]):
+            for q in range(first, f.start[b + 1]):
+                f.targets[t] = _slot(f, f.rows[first], f.rows[q])
+                t += 1
+
+
+@scalar_loops
+def _find_slots(f: Factor) -> bool:
     p = f.p
     n = p.n
     if f.pivots < 0:
-        return 0
+        return False
     for k in range(2 * f.pivots):
         f.live[k] = False
     for k in range(n + p.m):
         place = f.component_place[p.component[k]] if k < n else f.row_place[p.row_position[k - n]]
         if place < 0:
-            return 0
+            return False
         f.place[k], f.live[place] = place, True
     in_use = worst = 0
     for b in range(f.pivots):
@@ -88,3 +110,16 @@ def bind(f: Factor, task: int) -> int:
         slot = _slot(f, f.place[p.hessian_column[k]], f.place[p.hessian_row[k]])
         f.hessian_slot[k], worst = slot, min(worst, slot)
     return worst == 0
+
+
+@Entry
+def _link(f: Factor, task: int) -> int:
+    if task == _SLOTS:
+        return _find_slots(f)
+    _list_targets(f)
+    return 1
+
+
+def bind(f: Factor) -> bool:
+    """Find the slot of each triplet, and tell whether the layout is part of the analysed one."""
+    return bool(_link(f, _SLOTS))

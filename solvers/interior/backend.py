@@ -20,7 +20,6 @@ from .state import FILTER_SIZE, RUNNING, STATUSES, Filter, Iterate
 # How long compiled code runs before Python gets a chance to see Ctrl-C.
 _SLICE = 0.05
 _COLUMNS = ("iteration", "cost", "primal", "dual", "mu", "shift", "alpha", "restoring")
-TUNE = [1e-3, 0.1, 10.0, 0.2]
 
 
 class _Memory:
@@ -94,9 +93,9 @@ class InteriorPoint(Solver):
 
     def _run(self, workspace: Workspace, request: Request) -> Outcome:
         it = workspace.kept["interior"].iterate
-        it.tolerance, it.max_iterations, it.deadline = request[1:]
+        # The iteration allows for noise itself, and only in the residuals that suffer from it.
+        it.tolerance, it.max_iterations, it.deadline = self.tolerance, *request[2:]
         it.feasibility_only = self._feasibility_only
-        it.tune0, it.tune1, it.tune2, it.tune3 = TUNE
         records: list[tuple[Any, ...]] = []
         stepwise = self.log or self.verbose
         task, status = WARM if request.warm else COLD, RUNNING

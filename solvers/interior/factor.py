@@ -5,8 +5,10 @@ a dummy with diagonal 1 or -1 stands in. So the inertia is right if each pivot i
 negative eigenvalue, and a graph that has shrunk needs no new analysis.
 """
 
+import numpy as np
+
 from ...hypergraph.assembly.structs import Arrays
-from ...hypergraph.native import Flags, Floats, Ints, Struct, compiled, tail
+from ...hypergraph.native import Flags, Floats, Ints, Struct, compiled, scalar_loops, tail
 
 REGULAR, WRONG_INERTIA, SINGULAR = range(3)
 
@@ -22,7 +24,11 @@ class Factor(Struct):
     pivots: int
     start: Ints
     rows: Ints
-    # For each position, the earlier pivots that have an entry in its row, and where.
+    # Where fronts are narrow, the place in `values` of each update that each pivot makes.
+    narrow: int
+    target_start: Ints
+    targets: Ints
+    # Otherwise, for each position, the earlier pivots that have an entry in its row, and where.
     source_start: Ints
     source_pivot: Ints
     source_entry: Ints
@@ -78,6 +84,19 @@ def _update_column(f: Factor, b: int, side: int) -> None:
 
 
 @compiled
+def _update_later(f: Factor, b: int, i00: float, i01: float, i11: float) -> None:
+    """Subtract what one pivot, with the given inverse, contributes to the later ones."""
+    values, columns, targets = f.values, tail(f.values, 3 * f.pivots), f.targets
+    t, stop = f.target_start[b], f.start[b + 1]
+    for first in range(f.start[b], stop):
+        c0, c1 = columns[2 * first], columns[2 * first + 1]
+        m0, m1 = i00 * c0 + i01 * c1, i01 * c0 + i11 * c1
+        for q in range(first, stop):
+            values[targets[t]] -= m0 * columns[2 * q] + m1 * columns[2 * q + 1]
+            t += 1
+
+
+@scalar_loops
 def factorize(f: Factor, with_hessian: bool, row_floor: float, variable_floor: float) -> int:
     """Factorise and classify the matrix.
 
@@ -92,7 +111,7 @@ def factorize(f: Factor, with_hessian: bool, row_floor: float, variable_floor: f
             k = 2 * b + side
             if not f.live[k]:
                 f.values[k] = 1.0 - 2 * side
-            elif f.source_start[k] < f.source_start[k + 1]:
+            elif not f.narrow and f.source_start[k] < f.source_start[k + 1]:
                 _update_column(f, b, side)
         h, a, d = f.values[2 * b], f.values[2 * f.pivots + b], f.values[2 * b + 1]
         if a * a < row_floor:
@@ -106,10 +125,12 @@ def factorize(f: Factor, with_hessian: bool, row_floor: float, variable_floor: f
             surplus += 1 if h < 0 else -1
         inverse, scale = tail(f.inverse, 3 * b), 1 / determinant
         inverse[0], inverse[1], inverse[2] = d * scale, -a * scale, h * scale
+        if f.narrow:
+            _update_later(f, b, d * scale, -a * scale, h * scale)
     return REGULAR if surplus == 0 else WRONG_INERTIA if surplus > 0 else SINGULAR
 
 
-@compiled
+@scalar_loops
 def _add_solution(f: Factor, right: Floats, x: Floats) -> None:
     """Add to `x` what the factors give for a right-hand side."""
     work, rows, columns = f.work, f.rows, tail(f.values, 3 * f.pivots)
@@ -140,15 +161,15 @@ def _add_solution(f: Factor, right: Floats, x: Floats) -> None:
 @compiled
 def largest(vector: Floats, size: int) -> float:
     """Return the largest magnitude, or infinity if an entry is NaN."""
-    most = total = 0.0
+    # Magnitudes sort like their bit patterns, and a maximum of integers vectorises.
+    most = 0
     for k in range(size):
-        magnitude = abs(vector[k])
-        most = magnitude if magnitude > most else most
-        total += magnitude
-    return most if total == total else 1e308 * 10
+        most = max(most, np.float64(abs(vector[k])).view(np.int64))
+    found = float(np.int64(most).view(np.float64))
+    return found if found == found else np.inf
 
 
-@compiled
+@scalar_loops
 def _subtract_product(f: Factor, right: Floats, x: Floats, with_hessian: bool) -> None:
     p, r = f.p, f.residual
     n = p.n
@@ -170,13 +191,17 @@ def solve(f: Factor, right: Floats, x: Floats, with_hessian: bool, tolerance: fl
     """Solve with iterative refinement, and return the variables' relative residual.
 
     The rows' residual is refined too but not reported: it stays where rows are inconsistent.
+    A `tolerance` above 1 asks for no refinement.
     """
     n, m = f.p.n, f.p.m
     for k in range(n + m):
         x[k], f.residual[k] = 0.0, right[k]
+    if tolerance > 1:
+        _add_solution(f, right, x)
+        return 0.0 if largest(x, n + m) < np.inf else np.inf
     # Newton's method needs few digits of a step, and none below the solver's tolerance.
-    variable_goal = 1e-6 * largest(right, n) + 0.01 * tolerance
-    row_goal = 1e-4 * largest(tail(right, n), m) + 0.01 * tolerance
+    variable_goal = 1e-5 * largest(right, n) + 0.01 * tolerance
+    row_goal = 3e-3 * largest(tail(right, n), m) + 0.01 * tolerance
     previous = variable_error = 1e300
     for _ in range(6):
         _add_solution(f, f.residual, x)
@@ -186,4 +211,4 @@ def solve(f: Factor, right: Floats, x: Floats, with_hessian: bool, tolerance: fl
         if error <= 1 or error > 0.5 * previous:
             break
         previous = error
-    return 1e-6 * variable_error
+    return 1e-5 * variable_error

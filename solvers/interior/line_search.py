@@ -1,6 +1,6 @@
 """The filter line search of Wächter and Biegler (2006), with second-order corrections."""
 
-from ...hypergraph.native import compiled
+from ...hypergraph.native import compiled, scalar_loops
 from ..scaled import evaluate_at
 from .newton import longest_step, solve_step, take_step
 from .state import FILTER_SIZE, Filter, Iterate, barrier, current_filter, objective, violation
@@ -14,10 +14,10 @@ _REJECTED, _FILTERED, _LOWERS_COST, _LOWERS_VIOLATION = range(4)
 def reset_filter(filter_: Filter, theta: float) -> None:
     """Empty a filter, and set its limits from the violation at which a phase starts."""
     filter_.size = 0
-    filter_.theta_min, filter_.theta_max = 1e-4 * max(1.0, theta), 1e4 * max(1.0, theta)
+    filter_.theta_min, filter_.theta_max = 1e-4 * max(1.0, theta), 100 * max(1.0, theta)
 
 
-@compiled
+@scalar_loops
 def passes(filter_: Filter, theta: float, phi: float) -> bool:
     """Tell whether a point improves on every entry in one respect."""
     for k in range(min(filter_.size, FILTER_SIZE)):
@@ -46,11 +46,11 @@ def _try(it: Iterate, alpha: float) -> bool:
     return True
 
 
-@compiled
+@scalar_loops
 def _judge(it: Iterate, alpha: float, slope: float) -> int:
     filter_, theta = current_filter(it), it.theta
     # Differences of the objective below its rounding error say nothing.
-    rise = it.trial_phi - it.phi - 1e-14 * abs(it.phi) - it.s.p.noise**1.3 * 10
+    rise = it.trial_phi - it.phi - 50 * it.s.p.rounding * max(abs(it.phi), 0.1)
     if not (it.trial_theta <= filter_.theta_max and rise < 1e5 * max(1.0, abs(it.phi))):
         return _REJECTED
     if theta <= filter_.theta_min and slope < 0 and alpha * (-slope) ** 2.3 > theta**1.1:
@@ -71,7 +71,7 @@ def _accept(it: Iterate, alpha: float, verdict: int) -> None:
     take_step(it, alpha)
 
 
-@compiled
+@scalar_loops
 def _correct(it: Iterate, first_alpha: float, slope: float) -> bool:
     """Bend a rejected step back toward the constraints. On failure, restore it."""
     m, alpha = it.s.p.m, first_alpha

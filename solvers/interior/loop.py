@@ -29,7 +29,11 @@ from .state import (
 
 COLD, WARM, RESUME = range(3)
 _DIVERGED = 1e20
+# Until the barrier and the errors are this small, derivatives of six digits will do.
+_HASTY_MU = 1e-4
 _MAX_RESTORATIONS = 30
+# A warm start that takes longer, or needs restoration, is given up for a cold one.
+_WARM_ITERATIONS = 40
 # Noise in a function can keep the error just above the tolerance for ever.
 _ACCEPTABLE, _ACCEPTABLE_ITERATIONS = 50.0, 8
 
@@ -40,7 +44,8 @@ def _measure(it: Iterate) -> None:
     s, p = it.s, it.s.p
     n = p.n
     it.theta = violation(it, s.y, it.c, it.variables)
-    it.primal_error = largest(it.c, p.m)
+    # Each error is discounted so that it meets the tolerance when only rounding is left of it.
+    it.primal_error = largest(it.c, p.m) * min(1.0, it.tolerance / (4 * p.rounding))
     it.cost = objective(it, s.y)
     for j in range(n):
         it.gradient[j] = p.gradient[j]
@@ -61,7 +66,7 @@ def _measure(it: Iterate) -> None:
         s.residual[it.bound_variable[b]] -= it.bound_sign[b] * it.z[b]
     for j in range(it.variables):
         s.residual[j] = relative_residual(s.residual[j], s.terms[j])
-    it.dual_error = largest(s.residual, it.variables)
+    it.dual_error = largest(s.residual, it.variables) * min(1.0, it.tolerance / (10 * p.noise))
 
 
 @compiled
@@ -77,8 +82,8 @@ def _lower_mu(it: Iterate) -> None:
     """Tighten the barrier for as long as the point already solves its problem."""
     least, before = it.tolerance / 11, it.mu
     forced = it.tiny_steps >= 2
-    while it.mu > least and (forced or _error(it, it.mu) <= it.tune2 * it.mu):
-        it.mu = max(least, min(it.tune3 * it.mu, it.mu * math.sqrt(it.mu)))
+    while it.mu > least and (forced or _error(it, it.mu) <= 30 * it.mu):
+        it.mu = max(least, min(0.2 * it.mu, it.mu * math.sqrt(it.mu)))
         current_filter(it).size = it.tiny_steps = 0
         forced = False
     if it.restoring and it.mu < before:
@@ -93,7 +98,7 @@ def _verdict(it: Iterate) -> int:
     it.acceptable = it.acceptable + 1 if error <= _ACCEPTABLE * it.tolerance else 0
     if error <= it.tolerance or it.acceptable >= _ACCEPTABLE_ITERATIONS:
         return CONVERGED
-    if it.tiny_steps > 3:
+    if it.tiny_steps > 3 or (it.warm and it.iterations >= _WARM_ITERATIONS):
         return STALLED
     if largest(it.s.y, it.s.p.n) > _DIVERGED:
         return UNBOUNDED if it.cost < 0 and not it.restoring else STALLED
@@ -106,7 +111,7 @@ def _verdict(it: Iterate) -> int:
 def _end_restoration(it: Iterate, status: int) -> int:
     """Restoration can go no further: either the problem is infeasible here, or it is feasible."""
     true_violation(it)
-    if largest(it.trial_c, it.s.p.m) > 10 * it.tolerance:
+    if largest(it.trial_c, it.s.p.m) > 10 * max(it.tolerance, 4 * it.s.p.rounding):
         settled = status == CONVERGED or _error(it, 0.0) < 1e-2
         return INFEASIBLE if settled else STALLED
     if it.feasibility_only:
@@ -130,7 +135,11 @@ def _retreat(it: Iterate) -> bool:
 @compiled
 def _iterate(it: Iterate) -> int:
     """Make one iteration, or one change of phase."""
-    if not evaluate_at(it.s, it.s.y, 2):
+    far = min(it.mu, max(it.primal_error, it.dual_error)) > _HASTY_MU
+    it.hasty = it.s.p.hasty = far and it.s.p.all_scaled != 0 and not it.restorations
+    defined = evaluate_at(it.s, it.s.y, 2)
+    it.s.p.hasty = 0
+    if not defined:
         return RUNNING if _retreat(it) else INVALID
     if it.restoring and not it.feasibility_only and is_restored(it):
         leave_restoration(it)
@@ -152,7 +161,7 @@ def _iterate(it: Iterate) -> int:
         evaluate_at(it.s, it.s.y, 0)
         return _end_restoration(it, status)
     hopeless = it.primal_error <= it.tolerance or it.restorations >= _MAX_RESTORATIONS
-    if status == CONVERGED or hopeless:
+    if status == CONVERGED or hopeless or it.warm:
         return status
     enter_restoration(it)
     return RUNNING

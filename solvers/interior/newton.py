@@ -2,7 +2,7 @@
 
 import math
 
-from ...hypergraph.native import Floats, compiled
+from ...hypergraph.native import Floats, compiled, scalar_loops
 from .factor import REGULAR, SINGULAR, factorize, solve
 from .state import DAMPING, Iterate
 
@@ -12,7 +12,7 @@ ROW_FLOOR = 1e-9
 _USABLE = 1e-3
 
 
-@compiled
+@scalar_loops
 def set_diagonal(it: Iterate, shift: float, row_shift: float) -> None:
     """Fill the KKT diagonal. The extras are eliminated into that of their rows."""
     p, diagonal = it.s.p, it.f.diagonal
@@ -24,7 +24,7 @@ def set_diagonal(it: Iterate, shift: float, row_shift: float) -> None:
         diagonal[p.n + it.extra_row[e]] -= 1 / it.curvature[e]
 
 
-@compiled
+@scalar_loops
 def solve_step(it: Iterate, c: Floats, with_hessian: bool) -> float:
     """Solve for the step that removes `c` and `it.dual`; return the relative residual."""
     n, m = it.s.p.n, it.s.p.m
@@ -34,7 +34,8 @@ def solve_step(it: Iterate, c: Floats, with_hessian: bool) -> float:
         it.right[n + i] = -c[i]
     for e in range(n, it.variables):
         it.right[n + it.extra_row[e]] += it.extra_sign[e] * it.dual[e] / it.curvature[e]
-    error = solve(it.f, it.right, it.solution, with_hessian, it.tolerance)
+    tolerance = 2.0 if it.hasty else it.tolerance
+    error = solve(it.f, it.right, it.solution, with_hessian, tolerance)
     for j in range(n):
         it.step[j] = it.solution[j]
     for e in range(n, it.variables):
@@ -43,7 +44,7 @@ def solve_step(it: Iterate, c: Floats, with_hessian: bool) -> float:
     return error
 
 
-@compiled
+@scalar_loops
 def _add_barrier(it: Iterate) -> None:
     """Add the barrier's slope to the gradient and to `it.dual`, and set its curvature."""
     for j in range(it.variables):
@@ -87,7 +88,8 @@ def newton_step(it: Iterate) -> bool:
 @compiled
 def longest_step(it: Iterate) -> float:
     """Return the share of the step that keeps each variable a fraction away from its bounds."""
-    keep, alpha = max(0.99, 1 - it.mu), 1.0
+    # While mu is large the step is a poor guide, and a variable that nears its bound gets stuck.
+    keep, alpha = max(0.8, 1 - 10 * it.mu), 1.0
     for b in range(it.bounds):
         approach = -it.bound_sign[b] * it.step[it.bound_variable[b]]
         if alpha * approach > keep * it.gap[b]:

@@ -2,13 +2,13 @@
 
 import math
 
-from ...hypergraph.native import compiled
+from ...hypergraph.native import compiled, scalar_loops
 from .factor import largest
 from .line_search import passes, remember, reset_filter
 from .state import PENALTY, Iterate, add_extra, barrier, violation
 
 
-@compiled
+@scalar_loops
 def enter_restoration(it: Iterate) -> None:
     """Give each row an excess and a shortfall, on the central path, and price them."""
     s, p = it.s, it.s.p
@@ -30,7 +30,7 @@ def enter_restoration(it: Iterate) -> None:
         s.lam[i] = 0.0
     s.sigma = it.shift = 0.0
     it.tiny_steps = 0
-    reset_filter(it.restoration_filter, 1.0)
+    reset_filter(it.restoration_filter, 100.0)
 
 
 @compiled
@@ -47,13 +47,13 @@ def is_restored(it: Iterate) -> bool:
     return theta <= 0.9 * it.normal_theta and passes(it.filter, theta, phi)
 
 
-@compiled
+@scalar_loops
 def leave_restoration(it: Iterate) -> None:
     """Drop excess and shortfall, and the multipliers that belonged to their objective."""
     it.variables, it.bounds, it.mu = it.normal_variables, it.normal_bounds, it.normal_mu
     it.restoring = it.tiny_steps = 0
     it.s.sigma, it.shift = 1.0, 0.0
     for b in range(it.bounds):
-        it.z[b] = min(it.mu / it.gap[b], PENALTY)
+        it.z[b] = min(10 * it.mu / it.gap[b], PENALTY)
     for i in range(it.s.p.m):
         it.s.lam[i] = 0.0

@@ -2,22 +2,23 @@
 
 import math
 
-from ...hypergraph.native import compiled
+from ...hypergraph.native import compiled, scalar_loops
 from ..scaled import evaluate_at
 from .factor import REGULAR, factorize, largest
 from .newton import ROW_FLOOR, set_diagonal, solve_step
 from .state import Iterate, add_bound, add_extra
 
-_COLD_MU, _COLD_PUSH = 0.1, 0.01
+# Chosen for the fewest iterations and failures over the benchmark problems from poor guesses.
+_COLD_MU, _COLD_PUSH, _COLD_Z = 0.1, 0.1, 0.1
 
 
 @compiled
 def _push(it: Iterate, z: float, warm: bool) -> float:
     """Return how far inside a bound to start, given that bound's multiplier."""
-    return min(it.mu / max(z, math.sqrt(it.mu)), _COLD_PUSH) if warm else _COLD_PUSH
+    return min(it.mu / max(z, math.sqrt(it.mu)), 0.01) if warm else _COLD_PUSH
 
 
-@compiled
+@scalar_loops
 def _place(it: Iterate, warm: bool, share: float) -> bool:
     """Move the start inside its bounds, and list bounds and slacks. False if undefined there."""
     s, p = it.s, it.s.p
@@ -32,10 +33,10 @@ def _place(it: Iterate, warm: bool, share: float) -> bool:
         )
         if low > -math.inf:
             gap = lower_gap if lower_gap > -low else s.y[j] - low
-            add_bound(it, j, 1.0, gap, max(-s.z[j], it.mu / gap) if warm else min(1.0, 1 / gap))
+            add_bound(it, j, 1.0, gap, max(-s.z[j], it.mu / gap) if warm else min(_COLD_Z, 1 / gap))
         if high < math.inf:
             gap = upper_gap if upper_gap > high else high - s.y[j]
-            add_bound(it, j, -1.0, gap, max(s.z[j], it.mu / gap) if warm else min(1.0, 1 / gap))
+            add_bound(it, j, -1.0, gap, max(s.z[j], it.mu / gap) if warm else min(_COLD_Z, 1 / gap))
     if not evaluate_at(s, s.y, 0 if warm else 1):
         return False
     for i in range(p.m):
@@ -47,7 +48,7 @@ def _place(it: Iterate, warm: bool, share: float) -> bool:
     return True
 
 
-@compiled
+@scalar_loops
 def _estimate_multipliers(it: Iterate) -> None:
     """Choose the multipliers that leave the least dual residual, unless they are huge."""
     s, p = it.s, it.s.p
@@ -65,16 +66,26 @@ def _estimate_multipliers(it: Iterate) -> None:
                 s.lam[i] = it.solution[p.n + i]
 
 
+@scalar_loops
+def _warm_mu(it: Iterate) -> float:
+    """The further the start is from a solution, the more room the active set needs to change."""
+    s, total, count = it.s, 0.0, 1
+    for j in range(s.p.n):
+        if s.z[j] != 0:
+            total += abs(s.z[j]) * min(s.high[j] if s.z[j] > 0 else -s.low[j], 1.0)
+            count += 1
+    return min(max(s.infeasibility**3, 0.1 * total / count, it.tolerance / 11), 1e-2)
+
+
 @compiled
 def start(it: Iterate, warm: bool) -> bool:
     """Set up the first iterate. Return False if the functions are undefined there."""
     it.iterations = it.acceptable = it.tiny_steps = it.blocked = 0
     it.restoring = it.restorations = 0
     it.shift = it.last_shift = it.alpha = 0.0
-    it.mu = _COLD_MU
-    if warm:
-        # The further the problem has moved, the more room the active set needs to change.
-        it.mu = min(max(it.s.infeasibility * it.tune0, it.tolerance * it.tune1), 1e-2)
+    it.hasty = it.s.p.all_scaled
+    it.warm, it.primal_error, it.dual_error = warm, 1.0, 1.0
+    it.mu = _warm_mu(it) if warm else _COLD_MU
     placed = False
     for attempt in range(3):
         placed = placed or _place(it, warm, 1e-3**attempt)

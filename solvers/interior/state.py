@@ -7,7 +7,7 @@ shortfall for each row. The normal phase and restoration differ only in extras a
 
 import math
 
-from ...hypergraph.native import Floats, Ints, Struct, compiled
+from ...hypergraph.native import Floats, Ints, Struct, compiled, scalar_loops
 from ..scaled import Scaled
 from .factor import Factor
 
@@ -98,10 +98,8 @@ class Iterate(Struct):
 
     iterations: int
     acceptable: int
-    tune0: float
-    tune1: float
-    tune2: float
-    tune3: float
+    warm: int
+    hasty: int  # far from a solution of a well-scaled problem, where few digits will do
 
 
 @compiled
@@ -141,7 +139,7 @@ def violation(it: Iterate, point: Floats, c: Floats, variables: int) -> float:
     return total
 
 
-@compiled
+@scalar_loops
 def objective(it: Iterate, point: Floats) -> float:
     """Return the present phase's objective; in the normal phase that is the last evaluation's."""
     if not it.restoring:
@@ -154,7 +152,7 @@ def objective(it: Iterate, point: Floats) -> float:
     return PENALTY * elastic + 0.5 * math.sqrt(it.mu) * distance
 
 
-@compiled
+@scalar_loops
 def barrier(it: Iterate, alpha: float, bounds: int) -> float:
     """Return the barrier term, without the factor mu, a share `alpha` along the step."""
     # A logarithm costs as much as twenty products, so it is taken of products.
