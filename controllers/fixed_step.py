@@ -181,7 +181,7 @@ class FixedStepMPC(abc.ABC):
             if plan.converged:
                 return plan, "optimal"
         for guess in guesses:
-            plan, _ = soft.solve(self._loop_solver, guess, ends, math.inf)
+            plan, _ = soft.solve(self._loop_solver, guess._replace(series=None), ends, math.inf)
             if plan.converged:
                 return plan, "softened"
         return None, "no_plan"

@@ -1,4 +1,4 @@
-"""The ways in which a controller can get a plan, from the cheapest to the last resort."""
+"""The ways in which a controller can get a plan. `pilot.py` chooses among them."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from ..hypergraph.arguments import Array
 from ..solvers import Auto, InteriorPoint, Solver, Start
+from ..solvers.solution import raise_if_failed
 from .grids import shares
 from .horizon import Horizon
 from .model import Bounds, Model
@@ -22,9 +23,12 @@ from .softening import Softened
 from .trajectory import Trajectory, straight_line
 
 # A warm start that needs more than this is lost, and the fallbacks are quicker.
-_ITERATIONS = 150
-# A softened plan that leaves more of the way undone may have stopped at an obstacle.
-_PROGRESS = 0.5
+ITERATIONS = 100
+# With fewer seconds left, a further solve would spend them all on its guess and scales.
+WORTH_STARTING = 2e-4
+# A plan whose dt is on its upper bound would fail at the least mismatch.
+_SLACK = 1.05
+# Few enough roll-outs that a batch takes well under a millisecond for a small plant.
 _HURRIED_LANES = 64
 
 
@@ -57,136 +61,142 @@ class Task(NamedTuple):
 class Replanner:
     """A controller's graphs and solver. Making one compiles all that a step can need.
 
+    The plans that it returns need not have converged.
+
     Attributes
     ----------
-    unfinished : Plan or None
-        Where a solve stood when the deadline came.
-    makeshift : Plan or None
-        A softened plan that gets little closer to the target.
+    fresh_N, N_max : int
+        The lengths of a fresh horizon and of the longest.
+    first : Plan or None
+        A plan that was found ahead of the first step.
+    search_seconds : float
+        About how long the shortest useful search takes.
     """
 
     def __init__(self, model: Model, solver: Solver, task: Task, N_max: int) -> None:
-        self.model, self._full_N, self._N_max = model, task.N, N_max
-        if isinstance(solver, Auto):
-            # The fallbacks rescue more steps than IPOPT does, and far sooner.
-            solver = InteriorPoint(**{f.name: getattr(solver, f.name) for f in fields(solver)})
-        self._patient = solver
-        self._solver = replace(solver, max_iterations=min(solver.max_iterations, _ITERATIONS))
+        self.model, self.fresh_N, self.N_max = model, task.N, N_max
+        self.first: Plan | None = None
+        self._patient = for_feedback(solver)
+        self._solver = replace(self._patient, max_iterations=min(solver.max_iterations, ITERATIONS))
         self._search = Search(model)
         line = straight_line(model, *task.ends, task.N, 1.0)
         self.horizon = Horizon(model, line, N_max)
-        self._seed = 0
-        self._sampler: Sampler | None = None
-        self._queue: list[Trajectory] = []
-        self.unfinished: Plan | None = None
-        self.makeshift: Plan | None = None
-
-        self.first = self._search.run(self.horizon, solver, task.ends)
-        started = time.perf_counter()
-        self._search.run(self.horizon, replace(solver, max_iterations=0), task.ends, effort=0.01)
-        self._search_seconds = 5 * (time.perf_counter() - started)
+        line = straight_line(model, *task.ends, task.N, self._search.time_scale(task.ends, task.N))
+        self._soft = Softened(model, line, N_max)
         self._draw_seconds = 0.0
-        sample = (
-            self.first._trajectory(False) if self.first.converged and self.first.tf > 1e-9 else line
-        )
-        self._soft = Softened(model, sample, N_max)
-        self._soft.solve(replace(solver, max_iterations=0), sample, task.ends, math.inf)
+        self.forget()
+        self._rehearse(line, task)
+
+    def _rehearse(self, line: Trajectory, task: Task) -> None:
+        """Run each kind of work once. The search alone skips some if it starts at the target."""
+        brief = replace(self._solver, max_iterations=1)
+        solve_from(self.horizon, InteriorPoint(max_iterations=1), line, task.ends)
+        self._soft.solve(brief, line, task.ends, math.inf)
+        with np.errstate(all="ignore"):
+            Sampler(self.model, task.ends, task.N, 0, _HURRIED_LANES).draw(1, 4, 2.0, 2)
+        solve_from(self.horizon, brief, line, task.ends)
+        started = time.perf_counter()
+        solution = self._search.run(self.horizon, brief, task.ends, effort=0.01).solution
+        self.search_seconds = 5 * (time.perf_counter() - started)
+        if solution.status == "invalid_number":
+            raise_if_failed(solution)
 
     def forget(self) -> None:
-        """Drop what belongs to an earlier run or target."""
-        self._seed, self._sampler, self._queue, self.unfinished = 0, None, [], None
+        """Drop the guesses that were drawn for an earlier state or target."""
+        self._seed = 0
+        self._sampler: Sampler | None = None
+        self._drawn: list[Trajectory] = []
 
     def limit_first_input(self, bounds: Bounds) -> None:
         """Bound the input that will be applied."""
         self.horizon.limit_first_input(bounds)
         self._soft.horizon.limit_first_input(bounds)
 
-    def _kept(self, plan: Plan) -> Plan | None:
-        if plan.converged:
-            self.forget()
-            return plan
-        if plan.solution.status == "time_limit" and plan.tf > 0:
-            self.unfinished = plan
-        return None
-
-    def shifted(self, plan: Plan, task: Task) -> Plan | None:
+    def shifted(self, plan: Plan, task: Task) -> Plan:
         """Solve from the tail of a plan on this graph, which needs no copying or resampling."""
         horizon, solution = self.horizon, plan.solution
         horizon.resize(task.N)
         horizon.pose(task.start, task.target)
         start = Start(solution.values, solution.multipliers, solution.bound_multipliers)
-        result = self._solver.attempt(horizon.graph, start, task.deadline)
-        return self._kept(Plan(horizon, result, task.target))
+        return Plan(horizon, self._solver.attempt(horizon.graph, start, task.deadline), task.target)
 
     def fitted(self, guess: Trajectory, task: Task, N: int, elapsed: float = 0.0) -> Trajectory:
-        """Return the rest of a guess on N intervals, joined to the task's ends."""
+        """Return what is left of a guess after `elapsed`, on N intervals between the task's ends."""
         rest = guess.resample(shares(self.model.grid, N), elapsed)
-        return rest.bent(*task.ends, self.model.plant.angles)
+        return self._retimed(rest, 1.0).bent(*task.ends, self.model.plant.angles)
 
-    def solved(self, guess: Trajectory, task: Task) -> Plan | None:
+    def _retimed(self, guess: Trajectory, factor: float) -> Trajectory:
+        """Stretch a guess's time, as far as the bounds of dt allow."""
+        first, (shortest, longest) = float(guess.steps[0]), self.model.dt_bounds
+        wanted = min(max(factor * first, shortest), longest)
+        if wanted == first or first <= 0:
+            return guess
+        return guess._replace(steps=guess.steps * (wanted / first))
+
+    def solved(self, guess: Trajectory, task: Task) -> Plan:
         """Solve from a guess that fits the task."""
-        if task.time_left <= 0:
-            return None
-        return self._kept(solve_from(self.horizon, self._solver, guess, task.ends, task.deadline))
+        return solve_from(self.horizon, self._solver, guess, task.ends, task.deadline)
 
-    def longer_horizon(self, guess: Trajectory, task: Task) -> Plan | None:
-        """Add intervals, and time for them, which gives room to turn back."""
-        N = task.N
-        for _ in range(2):
-            longer = min(max(N + 8, 2 * N), self._N_max)
-            if longer == N or task.time_left <= 0:
-                break
-            N = longer
-            stretched = self.fitted(guess._replace(series=None), task, N)
-            steps = stretched.steps * math.sqrt(N / task.N)
-            steps *= min(max(steps[0], self.model.dt_bounds[0]), self.model.dt_bounds[1]) / max(
-                steps[0], 1e-300
-            )
-            if plan := self.solved(stretched._replace(steps=steps), task):
-                return plan
-        return None
+    def longer(self, guess: Trajectory, task: Task, factor: float) -> Plan:
+        """Solve with more time, which gives room to turn back, and with intervals to fill it.
 
-    def softened(self, guess: Trajectory, task: Task) -> Plan | None:
-        """Let the plan miss the state bounds, the inequalities and the target."""
-        if task.time_left <= 0 or not guess.steps[0] > 0:
-            return None
-        plan, undone = self._soft.solve(self._solver, guess, task.ends, task.deadline)
-        if plan.converged and undone < _PROGRESS:
-            return plan
-        self.makeshift = plan if plan.converged else self.makeshift
-        return None
+        The horizon passes a fresh one only as far as the upper bound of dt makes it.
+        """
+        usual = max(self.fresh_N, task.N)
+        N = self._covering(factor * guess.steps.sum(), min(math.ceil(factor * task.N) + 1, usual))
+        plan = self.solved(self._retimed(self.fitted(guess, task, N), factor), task)
+        # The time that was offered is seldom all needed.
+        fewer = self._covering(_SLACK * plan.tf, usual) if plan.converged else N
+        if fewer < N and task.time_left > WORTH_STARTING:
+            shorter = self.solved(self.fitted(plan._trajectory(), task, fewer), task)
+            return shorter if shorter.converged else plan
+        return plan
 
-    def searched(self, task: Task) -> Plan | None:
-        """Start afresh, on the full horizon and then on the longest."""
-        if task.time_left < self._search_seconds:
-            return self._hurried(task)
-        deadline = task.deadline - 0.2 * self._search_seconds
-        bounded = self.model.dt_bounds[1] < math.inf
-        for N in sorted({self._full_N, self._N_max if bounded else self._full_N}):
+    def _covering(self, tf: float, least: int) -> int:
+        """Return `least`, or as many more intervals as a duration needs and N_max allows."""
+        return min(max(math.ceil(tf / self.model.dt_bounds[1]), least), self.N_max)
+
+    def softened(self, guess: Trajectory, task: Task) -> tuple[Plan, float]:
+        """Return a plan that may miss its constraints, and the share of the way it leaves undone."""
+        return self._soft.solve(self._solver, guess, task.ends, task.deadline)
+
+    def searched(self, task: Task) -> Plan:
+        """Start afresh, on a fresh horizon and then on longer ones if dt is bounded."""
+        deadline = task.deadline - 0.2 * self.search_seconds
+        N = max(self.fresh_N, task.N)
+        while True:
             self.horizon.resize(N)
-            plan = self._search.run(self.horizon, self._patient, task.ends, 0.5, 0, None, deadline)
-            if plan.converged or task.time_left < self._search_seconds:
-                break
-        return self._kept(plan)
+            plan = self._search.run(self.horizon, self._patient, task.ends, deadline=deadline)
+            hopeless = N == self.N_max or self.model.dt_bounds[1] == math.inf
+            if plan.converged or hopeless or task.time_left < self.search_seconds:
+                return plan
+            N = min(2 * N, self.N_max)
 
-    def _hurried(self, task: Task) -> Plan | None:
-        """Try guesses one by one, going on at the next step where this one has to stop."""
-        N = self._full_N
-        while task.time_left > 0:
-            if self._queue:
-                if plan := self.solved(self.fitted(self._queue.pop(0), task, N), task):
-                    return plan
-                continue
-            started = time.perf_counter()
+    def draw(self, task: Task) -> bool:
+        """Work on a search that is spread over steps, and tell whether a guess is ready."""
+        while not self._drawn:
             # The estimate decays, so that even a deadline too short for a draw lets one through.
             self._draw_seconds *= 0.9
             if task.time_left < self._draw_seconds:
-                break
+                return False
+            started = time.perf_counter()
             with np.errstate(all="ignore"):
-                if self._sampler is None:
-                    self._seed += 1
-                    self._sampler = Sampler(self.model, task.ends, N, self._seed, _HURRIED_LANES)
-                else:
-                    self._queue, self._sampler = self._sampler.draw(4, 16, 4.0, 4), None
+                self._draw_half(task)
             self._draw_seconds = max(self._draw_seconds, time.perf_counter() - started)
-        return None
+            if self._sampler is None and not self._drawn:
+                return False
+        return task.time_left > WORTH_STARTING
+
+    def next_drawn(self, task: Task) -> Trajectory:
+        """Return the guess that is ready, on as many intervals as its duration needs."""
+        guess = self._drawn.pop(0)
+        return self.fitted(guess, task, self._covering(guess.steps.sum(), self.fresh_N))
+
+    def _draw_half(self, task: Task) -> None:
+        if self._sampler is None:
+            self._seed += 1
+            N = self.fresh_N if self._seed % 2 else self.N_max
+            self._sampler = Sampler(self.model, task.ends, N, self._seed, _HURRIED_LANES)
+        else:
+            stretch = 3.0 * 2 ** ((self._seed - 1) % 3)
+            self._drawn, self._sampler = self._sampler.draw(3, 12, stretch, 4), None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from dataclasses import replace
 from typing import Any
 
@@ -31,8 +32,16 @@ _ON_BOUND = 1e-6
 def _near_target(x: Any, target: Any, gain: Any) -> Any:
     # The 1 keeps the rows of free components, whose gain is 0, away from their limit.
     return [
-        sign * g * (v - t) - 1.0 * (g <= 0) for sign in (1, -1) for v, t, g in zip(x, target, gain)
-    ]  # noqa: B905
+        sign * gain[i] * (x[i] - target[i]) - 1.0 * (gain[i] <= 0)
+        for sign in (1, -1)
+        for i in range(len(x))
+    ]
+
+
+def _limits_states(term: Term) -> bool:
+    """An inequality on the inputs alone can always be kept, so it stays hard."""
+    reads_state = stage.x in term.arguments or stage.x_next in term.arguments
+    return term.edge_type.kind == "inequality" and reads_state
 
 
 class Softened:
@@ -46,7 +55,7 @@ class Softened:
         )
         price = _PRICE * float(sample.steps.sum())
         terms = [
-            replace(term, soft=term.soft or price) if term.edge_type.kind == "inequality" else term
+            replace(term, soft=term.soft or price) if _limits_states(term) else term
             for term in model.terms
         ]
         arguments = (stage.x, self._target, self._end_gain)
@@ -83,7 +92,7 @@ class Softened:
         self._end_gain.value = fixed * self._gain.value
         self.horizon.set_slack_scale(price / _PRICE)
         free = (start, np.full(len(start), np.nan))
-        plan = solve_once(self.horizon, solver, guess._replace(series=None), free, scales, deadline)
+        plan = solve_once(self.horizon, solver, guess, free, scales, deadline)
         plan._target, plan._x_bounds = target, self._model.x_bounds
         before, after = (
             np.abs((x - target) / scales.states)[fixed].sum() for x in (start, plan.states[:, -1])
@@ -101,6 +110,15 @@ def outside_bounds(model: Model, x: Array, scales: Array) -> list[str]:
         for name, value, lower, upper, scale in rows
         if not lower - _ON_BOUND * scale <= value <= upper + _ON_BOUND * scale
     ]
+
+
+def where_defined(model: Model, x: Array) -> Array:
+    """Return the state, or the nearest within its bounds if the dynamics are undefined at it."""
+    lower, upper = model.x_bounds
+    if all(map(operator.le, lower.tolist() + x.tolist(), x.tolist() + upper.tolist())):
+        return x
+    rates = model.dynamics.map(x[:, None], model.resting_input[:, None], *model.params)
+    return x if np.isfinite(rates).all() else np.clip(x, lower, upper)
 
 
 def report_bounds(command: Command, model: Model, x: Array, scales: Array) -> None:
