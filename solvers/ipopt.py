@@ -41,6 +41,10 @@ _DEFAULTS = _QUIET | {
     "bound_relax_factor": 0.0,
     "nlp_scaling_method": "none",
     "acceptable_iter": 8,
+    # A back-solve costs a third of a factorisation. IPOPT still refines where a residual is large.
+    "min_refinement_steps": 0,
+    # The default reserves eleven times the estimate. IPOPT doubles this whenever it runs short.
+    "mumps_mem_percent": 100,
 }
 _WARM = {"warm_start_init_point": "yes"} | {
     f"warm_start_{name}": 1e-9

@@ -43,7 +43,7 @@ class Callbacks:
         self.n = p.n
         self.rows = np.flatnonzero(~s.is_constant[: p.m])
         self.is_inequality = p.is_inequality[self.rows]
-        self.dummies = max(0, np.count_nonzero(~self.is_inequality) + 1 - p.n)
+        self.dummies = max(0, int(np.count_nonzero(~self.is_inequality)) + 1 - p.n)
         self.iterations = 0
         self.failure: tuple[Array, int] | None = None
         self._point, self._order = np.zeros(p.n).tobytes(), 1

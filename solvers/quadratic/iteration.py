@@ -23,7 +23,7 @@ from .memory import Memory
 from .point import Point, Problem, largest, length
 from .subproblem import Step, Subproblem, guessed_step
 
-_DIVERGED = 1e20
+_FAR_OUT, _DIVERGED = 1e5, 1e20
 # Noise in a function can keep the error just above the tolerance for ever.
 _ACCEPTABLE, _PATIENCE = 50.0, 8
 _FAILURES = 4
@@ -41,10 +41,10 @@ class Iteration:
     ) -> None:
         self._problem, self._memory, self._request = problem, memory, request
         self.point, self.z, self.count = start, z, 0
-        self._primal_error = largest(start.miss)
+        self._previous, self._primal_error = start.y, largest(start.miss)
         self._damping = 0.01 * (min(max(self._primal_error, 1e-6), 1.0) if request.warm else 1.0)
         # Multipliers are of the order of the gradient, each; this leaves them ample room.
-        cold = 100 * max(1.0, length(start.gradient)) * math.sqrt(problem.m + 1)
+        cold = 100 * max(1.0, np.abs(start.gradient).sum()) * math.sqrt(problem.m + 1)
         self._stiffness = max(cold, 1e4 * length(start.lam))
         self._penalty, self._alpha, self._source = 0.0, 0.0, ""
         self._side: Array | None = None
@@ -72,7 +72,10 @@ class Iteration:
         self._acceptable = self._acceptable + 1 if error <= _ACCEPTABLE * tolerance else 0
         if error <= tolerance or self._acceptable >= _PATIENCE:
             return "converged"
-        if (distance := largest(at.y)) > _DIVERGED:
+        distance = largest(at.y)
+        if distance > _FAR_OUT and self._problem.falls_for_ever(at, at.y - self._previous):
+            return "unbounded"
+        if distance > _DIVERGED:
             feasible = self._primal_error < 1e-6 * distance
             return "unbounded" if at.cost < 0 and feasible else "stalled"
         stuck = infeasible and self._problem.violation_slope(at) < 1e-6
@@ -160,6 +163,7 @@ class Iteration:
         """Move, and set the damping and the stiffness by how well the model has done."""
         # Negative curvature comes with the multipliers, so the damping falls as they do.
         fall = min(1.0, (multipliers + 1) / (length(self.point.lam) + 1))
+        self._previous = self.point.y
         self.point, self._alpha, self._penalty = move.point, move.alpha, move.penalty
         self._side = move.step.side if self._problem.lagrangian else None
         self._damping = max(damping * (fall / 10 if move.alpha == 1 else 1 / move.alpha), 1e-40)

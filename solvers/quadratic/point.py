@@ -93,6 +93,22 @@ class Problem:
         slope = sums(self._columns, at.jacobian * at.miss[self._rows], self.n) / at.violation
         return largest(slope * self._room(at, slope))
 
+    def falls_for_ever(self, at: Point, direction: Array) -> bool:
+        """Tell whether a ray stays feasible, up to rounding, while the cost falls steadily.
+
+        Noise in the second differences would keep the iteration itself from going that far.
+        """
+        rounding = 1e-9 * sums(self._rows, np.abs(at.jacobian * direction[self._columns]), self.m)
+        slope = at.gradient @ direction
+        for stretch in 10.0 ** np.arange(21):
+            y = (at.y + stretch * direction).clip(self.low, self.high)
+            values = self.values(y) if slope < 0 else None
+            if values is None or values[0] > at.cost + stretch * slope / 2:
+                return False
+            if (np.abs(self.one_sided(values[1])) > 1e-6 + stretch * rounding).any():
+                return False
+        return True
+
     def _room(self, at: Point, slope: Array) -> Array:
         """Return how far each variable can go downhill, up to one unit."""
         return np.minimum(np.where(slope > 0, at.y - self.low, self.high - at.y), 1.0)
