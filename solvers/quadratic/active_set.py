@@ -31,9 +31,10 @@ class ActiveSet:
     def follow(self, p: Arrays, pattern: HessianPattern, sizes: tuple[int, int], new: bool) -> None:
         """Take on a layout, of a graph with `sizes` components and rows that may be `new`."""
         a, w, f = self._matrix, self._work, self._work.f
-        shared = "n m component row_position is_inequality is_leading jacobian_size jacobian_row"
-        for name in (*shared.split(), "jacobian_column"):
-            setattr(a, name, getattr(p, name))
+        # The factors see the program's whole layout, but with matrices of our own.
+        for name, kind in p.fields.items():
+            if name not in ("jacobian", "hessian") and (kind is int or name in vars(p)):
+                setattr(a, name, getattr(p, name))
         a.hessian_row, a.hessian_column = pattern.rows, pattern.columns
         a.hessian_size = len(pattern.rows)
         a.reserve(a.hessian_size, "hessian")
