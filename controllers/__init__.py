@@ -16,6 +16,7 @@ from .regions import check_inclusion, controllable_set, worst_case_set
 from .run import Run
 from .sampled_set import SampledSet
 from .simulation import simulate
+from .sweep import SweepResult, simulate_many, solve_many
 from .terms import Parameter, stage
 from .tracking import Tompc, TrackingMPC
 
@@ -39,6 +40,7 @@ __all__ = [
     "Run",
     "SampledSet",
     "Shrinking",
+    "SweepResult",
     "TimeOptimalMPC",
     "Tompc",
     "TrackingMPC",
@@ -46,6 +48,8 @@ __all__ = [
     "controllable_set",
     "region_of_attraction",
     "simulate",
+    "simulate_many",
+    "solve_many",
     "stage",
     "worst_case_set",
 ]

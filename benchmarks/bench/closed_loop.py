@@ -94,6 +94,7 @@ def _draw(curves: dict[str, Array], path: Path) -> None:
     for label, times in curves.items():
         ax.semilogy(_FIRST_N - 1 - np.arange(len(times)), 1e3 * times, ".-", label=label)
     ax.set(xlabel="horizon N", ylabel="median time of a step (ms)")
+    ax.yaxis.set_major_formatter("{x:g}")
     ax.invert_xaxis()
     figure.legend(loc="outside upper center", ncols=4, fontsize=9)
     save_figure(figure, path)

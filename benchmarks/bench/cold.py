@@ -71,7 +71,7 @@ def _draw(rows: Rows, path: Path) -> None:
         ax.set(xscale="log", xlabel=f"speed-up over {peer}")
         ax.xaxis.set_major_formatter("{x:g}")
         ax.use_sticky_edges = False
-        ax.margins(x=0.15)
+        ax.margins(x=0.22)
     axes[0].set_yticks(range(len(problems)), problems)
     axes[0].invert_yaxis()
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
