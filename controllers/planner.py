@@ -12,7 +12,6 @@ from .scales import Scales, estimate_scales
 from .trajectory import Trajectory
 
 _RESCALINGS = 3
-_FLOOR = 0.1
 
 
 def solve_once(
@@ -35,14 +34,16 @@ def solve_from(
     guess: Trajectory,
     ends: tuple[Array, Array],
     deadline: float = math.inf,
+    floor: float = 0.1,
 ) -> Plan:
     """Solve from a guess, with scales that suit the result.
 
-    A tolerance means little if the guess was a million times larger than the solution.
+    A tolerance means little if the guess was a million times larger than the solution. A cold
+    solve first keeps dt above the share `floor` of the guess's.
     """
     model = horizon.model
     scales = estimate_scales(model, guess)
-    plan = _solve_above_floor(horizon, solver, guess, ends, scales, deadline)
+    plan = _solve_above_floor(horizon, solver, guess, ends, scales, deadline, floor)
     for _ in range(_RESCALINGS):
         if not plan.converged or _plainly_suit(scales, plan):
             break
@@ -62,13 +63,14 @@ def _solve_above_floor(
     ends: tuple[Array, Array],
     scales: Scales,
     deadline: float,
+    share: float,
 ) -> Plan:
     """Keep dt from collapsing in a cold solve: at dt = 0 no input has any effect, a dead end.
 
     The floor is lifted again, and if the result rests on it, the solve goes on from there.
     """
     shortest, longest = horizon.model.dt_bounds
-    floor = _FLOOR * float(guess.steps[0])
+    floor = share * float(guess.steps[0])
     if guess.series is not None or not shortest < floor < longest:
         return solve_once(horizon, solver, guess, ends, scales, deadline)
     horizon.resize(len(guess.steps))
@@ -83,9 +85,7 @@ def _solve_above_floor(
         "iteration_limit",
     ):
         return plan
-    return _after(
-        plan, solve_once(horizon, solver, plan._trajectory(False), ends, scales, deadline)
-    )
+    return _after(plan, solve_once(horizon, solver, plan._trajectory(), ends, scales, deadline))
 
 
 def _after(earlier: Plan, plan: Plan) -> Plan:

@@ -136,14 +136,19 @@ class Sampler:
     def draw(self, count: int, steps: int, stretch: float, pieces: int) -> list[Trajectory]:
         """Return guesses that end near the target, with times up to `stretch` time scales."""
         shortest, longest = np.clip(
-            [0.8 * self.time_scale, stretch * self.time_scale], *self.limits
+            [0.7 * self.time_scale, stretch * self.time_scale], *self.limits
         )
         tf = np.geomspace(shortest, longest, self.lanes)
         bundle = self._roll(tf, self._inputs(steps, self.lanes, pieces))
         scores = self._scores(bundle)
-        # The best of each range of times, since the nearest ends of all tend to be alike.
-        bins = np.array_split(np.arange(self.lanes), min(count, self.lanes))
-        picks = [lanes[scores[lanes].argmin()] for lanes in bins]
+        # The nearest ends of all tend to be alike, so take the best of each range of times. Ranges
+        # where everything ends far away give their turn to the runners-up of the others.
+        bins = [
+            lanes[scores[lanes].argsort()] for lanes in np.array_split(np.arange(self.lanes), count)
+        ]
+        turns = [lanes[rank] for rank in range(min(map(len, bins))) for lanes in bins]
+        limit = max(30 * scores.min(), 3.0)
+        picks = sorted(turns, key=lambda k: scores[k] > limit)[:count]
         return [
             Trajectory(
                 np.full(steps, tf[k] / steps), bundle.states[:, :, k], bundle.inputs[:, :, k]

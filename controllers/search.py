@@ -8,8 +8,9 @@ Effort is counted in starts and iterations, never in seconds, so the result is r
 from __future__ import annotations
 
 import math
+import os
 import time
-from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -30,13 +31,29 @@ MAX_EFFORT = 1000
 _COARSE_N, _FINE_N = 20, 100
 _STARTS, _LANES, _ROUNDS = 12, 768, 12
 # Iterations times the work of one, in units that make this about a second on one core.
-_BUDGET = 4e7
+_BUDGET = 2.5e7
 _COARSE = InteriorPoint(tolerance=1e-5, max_iterations=120)
 _FINE = InteriorPoint(tolerance=1e-7, max_iterations=300)
 # Costs closer than this count as one optimum.
 _SAME = 1e-4
 # A thread pays once a solve takes much longer than the Python around it.
-_WORTH_A_THREAD = 1e-3
+_WORTH_A_THREAD = 1.5e-3
+# A coarse grid misjudges an optimum's cost by up to about this share.
+_WORTH_REFINING = 0.06
+# Shares of a guess's time that its first solve must keep. A high floor has the solver find a
+# feasible path before it hurries, which succeeds more often; a low one reaches other optima.
+_FLOORS = (0.85, 0.85, 0.2)
+
+
+class _threads:
+    most = min(
+        8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+
+
+def limit_threads(most: int) -> None:
+    """Cap the threads of all searches in this process, as a worker of a pool should."""
+    _threads.most = most
 
 
 class Search:
@@ -44,6 +61,7 @@ class Search:
 
     def __init__(self, model: Model) -> None:
         self._model = model
+        self.seconds_per_solve = 0.0
         self._horizons: dict[tuple[int, bytes, int], Horizon] = {}
 
     def horizon(self, guess: Trajectory, target: Array, N: int, thread: int) -> Horizon:
@@ -122,7 +140,7 @@ class _Run:
         self.N, self.deadline = horizon.N, deadline
         self.slow = Workspace.of(horizon.graph, True, "accurate").program.calls_python
         self.effort = effort / 4 if self.slow else effort
-        self.sampler = Sampler(self.model, ends, self.N, seed, 64 if self.slow else _LANES)
+        self.sampler = Sampler(self.model, ends, self.N, seed, 48 if self.slow else _LANES)
         self.fine_N = min(self.N, _FINE_N)
         self.coarse: list[Plan] = []
         self.refined: list[float] = []
@@ -130,81 +148,91 @@ class _Run:
         self.nearest: Plan | None = None
         self.tried = 0
         self.work = 0.0
-        self.threads = 1
 
     def guesses(self, tf_guess: float | None) -> list[Trajectory]:
         """Return the best plans, or else the guess from which to explain the failure."""
         tf = tf_guess or 1.5 * self.sampler.time_scale
-        if self.model.coincide(*self.ends) and not self.model.dt_bounds[0]:
-            return [straight_line(self.model, *self.ends, self.N, tf)]
-        count = max(2, round(_STARTS * min(self.effort, 1.0)))
-        for round_ in range(math.ceil(_ROUNDS * self.effort)):
-            # A grid that is too coarse for the problem shows by finding nothing that refines.
-            steps = _COARSE_N if self.found or round_ < 2 else 50
-            steps = self.fine_N if self.fine_N <= 1.3 * steps else steps
-            stretch = 3.0 * 2 ** (round_ % 3) * (1 if self.found else 3 ** (round_ // 3))
-            if self.found:
-                stretch = max(
-                    1.5, (1.2, 2.0, 1.5)[round_ % 3] * self.found[0].tf / self.sampler.time_scale
-                )
-            guesses = self.sampler.draw(count, steps, stretch, 4 + 2 * (round_ % 3))
-            if not self.found:
-                guesses.append(
-                    straight_line(self._spanning(steps), *self.ends, steps, tf * 3**round_)
-                )
-            self._explore(guesses)
+        there = self.model.coincide(*self.ends) and not self.model.dt_bounds[0]
+        for round_ in range(0 if there else math.ceil(_ROUNDS * self.effort)):
+            self._explore(self._starts(round_, tf))
             self._refine()
             if self._settled() or time.perf_counter() > self.deadline:
                 break
         if self.found:
-            return [plan._trajectory() for plan in self.found[:2]]
+            return _faithful_first(self.model, [plan._trajectory() for plan in self.found[:8]])[:2]
         if self.nearest is not None:
             return [self.nearest._trajectory(False)]
         return [straight_line(self.model, *self.ends, self.N, tf)]
 
-    def _spanning(self, steps: int) -> Model:
-        low, high = self.model.dt_bounds
-        return replace(self.model, dt_bounds=(low * self.N / steps, high * self.N / steps))
+    def _starts(self, round_: int, tf: float) -> list[Trajectory]:
+        """Draw a round's guesses: ever longer while nothing is found, then round the best time."""
+        # A grid that is too coarse for the problem shows by finding nothing that refines.
+        steps = _COARSE_N if self.found or round_ < 2 else 50
+        steps = self.fine_N if self.fine_N <= 1.3 * steps else steps
+        turn, lap = round_ % 3, round_ // 3 % 8
+        stretch = 4.0 * 2**turn * 3**lap
+        if self.found:
+            stretch = max(1.5, (1.0, 2.0, 1.4)[turn] * self.found[0].tf / self.sampler.time_scale)
+        count = max(2, round(_STARTS * min(self.effort, 1.0)))
+        guesses = self.sampler.draw(count, steps, stretch, 4 + 2 * turn)
+        if not self.found:
+            low, high = (bound * self.N / steps for bound in self.model.dt_bounds)
+            spanning = replace(self.model, dt_bounds=(low, high))
+            guesses.append(straight_line(spanning, *self.ends, steps, tf * 3 ** (round_ % 12)))
+        if isinstance(self.model.grid, str):
+            return guesses
+        return [guess.resample(shares(self.model.grid, steps)) for guess in guesses]
 
     def _solve_all(self, guesses: list[Trajectory], solver: Solver) -> list[Plan]:
-        def solve(thread: int, share: Iterable[Trajectory]) -> list[Plan]:
-            plans = []
+        """Solve from each guess. No result depends on which thread finds it."""
+        plans: list[Plan | None] = [None] * len(guesses)
+        queue, stop = iter(list(enumerate(guesses))), False
+
+        def work(thread: int) -> None:
             with np.errstate(all="ignore"):
-                for guess in share:
-                    if time.perf_counter() > self.deadline:
+                for k, guess in queue:
+                    if stop or time.perf_counter() > self.deadline:
                         break
                     horizon = self.search.horizon(guess, self.ends[1], self.N, thread)
-                    plans.append(solve_from(horizon, solver, guess, self.ends, self.deadline))
-            return plans
+                    floor = _FLOORS[k % len(_FLOORS)]
+                    plans[k] = solve_from(horizon, solver, guess, self.ends, self.deadline, floor)
 
-        plans = solve(0, guesses)
+        pays = self.search.seconds_per_solve > _WORTH_A_THREAD and not self.slow
+        helpers = min(_threads.most, len(guesses)) - 1 if pays else 0
+        with ThreadPoolExecutor(max(helpers, 1)) as pool:
+            futures = [pool.submit(work, thread + 1) for thread in range(helpers)]
+            try:
+                work(0)
+            except BaseException:
+                stop = True
+                raise
+            for future in futures:
+                future.result()
+        solved = [plan for plan in plans if plan is not None]
         width = self.model.plant.n_states + self.model.plant.n_inputs + 2
-        self.work += sum((p.solution.iterations + 5) * p.N * width**2 for p in plans) * (
-            300 if self.slow else 1
-        )
-        return plans
+        size = width**2 * (300 if self.slow else 1)
+        self.work += sum((plan.solution.iterations + 5) * plan.N * size for plan in solved)
+        return solved
 
     def _explore(self, guesses: list[Trajectory]) -> None:
-        if not isinstance(self.model.grid, str):
-            guesses = [
-                guess.resample(shares(self.model.grid, len(guess.steps))) for guess in guesses
-            ]
         plans = self._solve_all(guesses, _COARSE)
         self.tried += len(plans)
         self.coarse = sorted(self.coarse + [plan for plan in plans if plan.converged], key=_cost)
+        self.search.seconds_per_solve = sum(p.solution.total_time for p in plans) / (
+            len(plans) or 1
+        )
         for plan in plans:
-            miss = plan.solution.infeasibility
-            if miss < (math.inf if self.nearest is None else self.nearest.solution.infeasibility):
+            least = math.inf if self.nearest is None else self.nearest.solution.infeasibility
+            if plan.solution.infeasibility < least:
                 self.nearest = plan
 
     def _refine(self) -> None:
         """Solve the best coarse optima that are new on the fine grid."""
-        chosen = []
+        chosen: list[Trajectory] = []
         for plan in self.coarse:
-            best = _cost(self.found[0]) if self.found else _cost(self.coarse[0])
-            if len(chosen) == 4 or (
-                _cost(plan) > best + 0.05 * abs(best) and (self.found or len(chosen) > 1)
-            ):
+            best = _cost((self.found or self.coarse)[0])
+            far = _cost(plan) > best + _WORTH_REFINING * abs(best)
+            if len(chosen) == 4 or (far and (self.found or len(chosen) > 1)):
                 break
             if not any(_same(_cost(plan), other) for other in self.refined):
                 self.refined.append(_cost(plan))
@@ -213,13 +241,34 @@ class _Run:
         self.found = sorted(self.found + [plan for plan in plans if plan.converged], key=_cost)
 
     def _settled(self) -> bool:
-        if self.work > _BUDGET * self.effort:
+        if self.work > _BUDGET * self.effort * (1 if self.found else 2):
             return True
         if not self.found:
             return False
-        best = _cost(self.coarse[0])
-        agreeing = sum(_same(_cost(plan), best) for plan in self.coarse)
-        return agreeing >= 7 * self.effort and agreeing >= 0.4 * len(self.coarse)
+        agreeing = sum(_same(_cost(plan), _cost(self.coarse[0])) for plan in self.coarse)
+        # Once a second optimum has shown up, a third is likely enough to be worth more starts.
+        needed = 8 if agreeing == len(self.coarse) else 24
+        return agreeing >= needed * self.effort and agreeing >= 0.4 * len(self.coarse)
+
+
+def _faithful_first(model: Model, plans: list[Trajectory]) -> list[Trajectory]:
+    """Put those optima last that owe their time to an error of the integrator.
+
+    Such a plan is far less accurate than another of about its length, and the plant would not
+    follow it.
+    """
+    if len(plans) == 1:
+        return plans
+    errors = []
+    for steps, states, inputs, _ in plans:
+        x, u, quarter = states[:-1].T, inputs.T, steps[None] / 4
+        for _ in range(4):
+            x = model.advance.map(x, u, quarter, *model.params)
+        ranges = np.ptp(np.vstack([plan.states for plan in plans]), axis=0)
+        misses = np.abs(x.T - states[1:]) / np.where(ranges > 0, ranges, np.inf)
+        errors.append(np.nan_to_num(misses, nan=np.inf).max())
+    limit = max(0.03, 10 * min(errors))
+    return [plans[k] for k in sorted(range(len(plans)), key=lambda k: errors[k] > limit)]
 
 
 def _cost(plan: Plan) -> float:

@@ -29,7 +29,7 @@ def diagnose(graph: Graph, solution: Solution, deadline: float) -> None:
         least = LeastViolation(max_iterations=300).attempt(graph, Start(solution.values), deadline)
         if least.status == "converged" or least.infeasibility < 1e-7:
             solution.status = "stalled"
-            solution.detail = "The solver gave up, but there is a feasible point nearby."
+            solution.detail = f"There is a feasible point nearby. {solution.detail}".strip()
             return
         s = Workspace.of(graph, True, "accurate").scaled
         p = s.p
@@ -38,7 +38,8 @@ def diagnose(graph: Graph, solution: Solution, deadline: float) -> None:
     solution.diagnosis = (*bounds, *rows)
     listed = "; ".join(str(conflict) for conflict in (*bounds[:_SHOWN], *rows[:_SHOWN]))
     more = len(solution.diagnosis) - len(bounds[:_SHOWN]) - len(rows[:_SHOWN])
-    solution.detail = f"In conflict: {listed}" + (f"; and {more} more." if more else ".")
+    ending = f"; and {more} more." if more else "."
+    solution.detail = f"In conflict: {listed}{ending} {solution.detail}".strip()
 
 
 def _conflicts(graph: Graph, positions: Any, multipliers: Any, bounds: bool) -> list[Conflict]:

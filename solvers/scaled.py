@@ -20,6 +20,9 @@ class Scaled(Struct):
     clock: Clock
     seconds: float  # spent on values and derivatives
 
+    failures: int
+    failed_x: Floats  # the last point at which a function failed
+
     centre: Floats
     unit: Floats
     low: Floats
@@ -54,6 +57,10 @@ def evaluate_raw(s: Scaled, order: int) -> bool:
     started = now(s.clock)
     finite = call(s.evaluator, (s.p, order))
     s.seconds += now(s.clock) - started
+    if not finite:
+        s.failures += 1
+        for j in range(s.p.n):
+            s.failed_x[j] = s.p.x[j]
     return finite != 0
 
 

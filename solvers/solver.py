@@ -124,14 +124,17 @@ class Solver(abc.ABC):
     def _solve(
         self, workspace: Workspace, start: Start | Solution | None, deadline: float
     ) -> tuple[Outcome, str]:
-        warm, workspace.scaled.seconds = workspace.load(start), 0.0
+        s = workspace.scaled
+        warm, s.seconds, s.failures = workspace.load(start), 0.0, 0
         outcome = self._rounds(workspace, warm, 0, deadline)
         if warm and outcome.status in ("infeasible", "stalled", "inaccurate"):
             # Old multipliers can hold a solver at an active set that no longer has a solution.
             workspace.load(start, multipliers=False)
             outcome = self._rounds(workspace, False, outcome.iterations, deadline)
-        failed = outcome.status == "invalid_number"
-        return outcome, str(workspace.program.explain_failure()) if failed else ""
+        if outcome.status in ("converged", "time_limit") or not s.failures:
+            return outcome, ""
+        where = "" if outcome.status == "invalid_number" else "At a trial point, "
+        return outcome, where + workspace.explain_failure()
 
     def _rounds(
         self, workspace: Workspace, warm: bool, iterations: int, deadline: float

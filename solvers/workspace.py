@@ -48,7 +48,7 @@ class Workspace:
         program.compile()
         if self._allocations != program.allocations:
             size, rows = map(len, program.graph.births)
-            s.reserve(size, "centre unit low high y z terms")
+            s.reserve(size, "failed_x centre unit low high y z terms")
             s.reserve(rows, "weight is_constant lam")
             s.reserve(max(size, rows), "residual")
             s.graph_values = program.graph.values
@@ -85,6 +85,14 @@ class Workspace:
     def evaluate(self, order: int) -> bool:
         """Evaluate at `scaled.y`, inside `guard`, and tell whether all is finite."""
         return bool(evaluate_scaled(self.scaled, order))
+
+    def explain_failure(self) -> str:
+        """Name the function that failed last, its edge and its input values."""
+        p = self.program.arrays
+        p.x[: p.n] = self.scaled.failed_x[: p.n]
+        if self.program.evaluate(1):
+            return "A function failed at a point where it now works, so it is not deterministic."
+        return f"{self.program.explain_failure()}."
 
     def finish(self) -> int:
         """Store the result in the user's units and measure its residuals."""
