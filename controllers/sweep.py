@@ -20,7 +20,7 @@ from ..plants import Plant, as_plant
 from .command import Controller
 from .minimum_time import MinimumTime
 from .simulation import _check_controller
-from .sweep_jobs import Job, Simulating, Solving, pack
+from .sweep_jobs import Job, Simulating, Solving, classes_restored, pack, twin_of
 from .workers import Pool, distribute, usable_cores
 
 MAX_CASES, MAX_WORKERS = 1_000_000, 1024
@@ -135,9 +135,7 @@ def simulate_many(
 
 
 def _with_params(plant: Plant, params: Any) -> Plant:
-    # `copy.copy` would pickle the function, and so duplicate all the data that it reads.
-    twin = object.__new__(type(plant))
-    vars(twin).update(vars(plant))
+    twin = twin_of(plant)
     if plant.params is not None:
         twin.params = np.copy(plant.params) if params is None else params
     return twin
@@ -159,12 +157,13 @@ def _sweep(
     outcomes = [_packed(case) for case in cases]
     sent = [index for index, outcome in enumerate(outcomes) if isinstance(outcome, bytes)]
     with contextlib.ExitStack() as stack:
+        stack.enter_context(classes_restored())
         bar = stack.enter_context(_progress_bar(len(sent), progress))
         arrivals = _arrivals(stack, job, [outcomes[i] for i in sent], executor, workers, chunk)
         for position, outcome in arrivals:
             outcomes[sent[position]] = outcome
             bar.update()
-    return [_result(case, outcome) for case, outcome in zip(cases, outcomes, strict=True)]
+        return [_result(case, outcome) for case, outcome in zip(cases, outcomes, strict=True)]
 
 
 def _as_cases(cases: Any) -> list[Any]:

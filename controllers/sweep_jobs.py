@@ -6,13 +6,15 @@ sees the same objects wherever it runs.
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import inspect
+import io
 import os
 import pickle
 import threading
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import cloudpickle
@@ -20,11 +22,12 @@ import numpy as np
 
 from ..hypergraph import Function, ModelError
 from ..hypergraph.arguments import as_choice
+from ..hypergraph.kernels.snapshot import Snapshot
 from ..plants import Plant
-from . import search
 from .minimum_time import MinimumTime
 from .plan import Plan
 from .run import Run
+from .search import limit_threads
 from .simulation import simulate
 
 # A forked child shares this and another machine may share the process id, but none shares both.
@@ -53,17 +56,58 @@ class Job:
     def _runner(self) -> Solving | Simulating:
         if getattr(_kept, "key", None) != self._key:
             if self._home != (_INTERPRETER, os.getpid()):
-                getattr(search, "limit_threads", int)(1)
+                limit_threads(1)
             _kept.runner, _kept.key = self._kind(*map(pickle.loads, self._subjects)), self._key
         return _kept.runner
 
 
+def twin_of(plant: Plant) -> Plant:
+    """Return a shallow copy. `copy.copy` would duplicate all the data that the function reads."""
+    twin = object.__new__(type(plant))
+    vars(twin).update(vars(plant))
+    return twin
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Sends a plant's function with the present values of its globals.
+
+    A worker that imported the function instead would miss what was assigned since the import.
+    """
+
+    def reducer_override(self, item: Any) -> Any:
+        if not isinstance(item, Plant) or (snapshot := Snapshot(item.function)).obstacle:
+            return super().reducer_override(item)
+        twin = twin_of(item)
+        # A snapshot's arrays are read-only, and protocol 4 forgets that.
+        twin.function = pickle.loads(cloudpickle.dumps(snapshot.rebuild(), protocol=4))
+        return twin.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+
+
 def pack(item: Any, name: str) -> bytes:
     """Pickle what a worker needs, or say which argument cannot travel."""
+    packed = io.BytesIO()
     try:
-        return cloudpickle.dumps(item)
+        _Pickler(packed).dump(item)
     except Exception as error:
         raise ModelError(f"{name} cannot be pickled, which a sweep needs: {error}") from error
+    return packed.getvalue()
+
+
+@contextlib.contextmanager
+def classes_restored() -> Iterator[None]:
+    """Undo what unpickling does to the classes of a script or a notebook.
+
+    cloudpickle overwrites their methods with copies, which see no later change of a global.
+    """
+    pickled = getattr(cloudpickle.cloudpickle, "_DYNAMIC_CLASS_TRACKER_BY_CLASS", ())
+    before = [(kind, dict(vars(kind))) for kind in list(pickled) if isinstance(kind, type)]
+    try:
+        yield
+    finally:
+        for kind, members in before:
+            for name, member in members.items():
+                if vars(kind).get(name) is not member:
+                    setattr(kind, name, member)
 
 
 def _pack_error(error: Exception) -> bytes:

@@ -51,7 +51,9 @@ class Pool(Executor):
         """End all processes, the busy ones by force."""
         while self._latest:
             worker, future = self._latest.popitem()
-            worker.shutdown(wait, kill_workers=not future.done())
+            busy = not future.done()
+            # An idle one leaves by itself, and waiting for each in turn would take seconds.
+            worker.shutdown(wait and busy, kill_workers=busy)
 
 
 def _new_worker() -> Any:

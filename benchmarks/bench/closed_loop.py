@@ -27,7 +27,7 @@ def run(out: Path, quick: bool) -> Rows:
     mpc = TimeOptimalMPC(VAN_DER_POL.build(_FIRST_N, "euler"), N_min=last_N)
     states = _true_states(mpc)
     rows: Rows = []
-    curves = {}
+    curves: dict[str, Array] = {}
     for name, goal in _GOALS.items():
         peer = ClosedLoopPeer(VAN_DER_POL, name, _FIRST_N, last_N, "euler")
         runs, voids = zip(*(_steps(mpc, peer, states) for _ in range(repeats)), strict=True)

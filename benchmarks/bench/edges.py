@@ -37,7 +37,7 @@ def run(out: Path, quick: bool) -> Rows:
 def _users_graph(N: int) -> Graph:
     """Return the problem as a user would write it, with the straight line as its values."""
     graph, dt_guess = Graph(), VAN_DER_POL.tf_guess / N
-    line = np.linspace(VAN_DER_POL.start, VAN_DER_POL.target, N + 1)
+    line = np.linspace(VAN_DER_POL.start, np.array(VAN_DER_POL.target), N + 1)
     x = [graph.add_vertex(f"x{k}", line[k], fixed=k in (0, N)) for k in range(N + 1)]
     u = [graph.add_vertex(f"u{k}", [0.0], lower=-1, upper=1) for k in range(N)]
     dt = graph.add_vertex("dt", dt_guess, lower=0)

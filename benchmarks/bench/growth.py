@@ -24,6 +24,7 @@ def run(out: Path, quick: bool) -> Rows:
 
     "allocated" is the peak of Python's and numpy's allocations while the problem is built and
     solved, which a peer's C++ escapes. "process" is the peak resident size, libraries included.
+    A peer's process has imported this package too, which adds a constant to its size.
     """
     jobs = [("interior", N) for N in ((_SMALL, _LARGE) if quick else (50, _SMALL, _LARGE, _HUGE))]
     if not quick:

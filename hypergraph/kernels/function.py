@@ -79,7 +79,8 @@ class Function(Opaque):
         return f"Function({self.name})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        code = cloudpickle.dumps(self._python)
+        # Protocol 5 would keep frozen arrays read-only, and leave the copy none to write to.
+        code = cloudpickle.dumps(self._python, protocol=4)
         return _unpickle, (code, self.outputs, self.freeze, self.name)
 
     def __call__(self, *arguments: Any) -> Array:

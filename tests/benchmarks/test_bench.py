@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from hyperocp.benchmarks import bench
-from hyperocp.benchmarks.bench import edges, measure, no_guess
+from hyperocp.benchmarks.bench import edges, measure, no_guess, structure
 from hyperocp.benchmarks.problems import VAN_DER_POL
 from hyperocp.hypergraph import ModelError
 
@@ -111,7 +111,8 @@ def test_a_users_copy_of_an_edge_takes_the_same_steps(table):
     assert row["verdict"].startswith("limit")
 
 
-def test_structure_and_sweeps(table):
-    assert [row["N"] for row in table("structure")] == ["1000", "10000"]
+def test_structure_and_sweeps(table, monkeypatch):
+    monkeypatch.setattr(structure, "_N", 20)
+    assert [row["N"] for row in table("structure")] == ["20", "200"]
     (row,) = table("sweeps")
     assert row["solved"] == row["cases"] and "differ" not in row["verdict"]

@@ -1,3 +1,4 @@
+import importlib
 import itertools
 import os
 import pickle
@@ -203,6 +204,40 @@ def test_simulations_match_new_controllers_and_keep_plant_and_model_apart():
     assert slow.states[1].max() == pytest.approx(0.5)
     assert bits(results)[3][1] == simulate(problem.plant, mpc, **cases[3]).states.tobytes()
     assert bits(simulate_many(problem.plant, mpc, cases[::-1], workers=1)) == bits(results)[::-1]
+
+
+MODEL = """
+import numpy as np
+GAIN, rates = 1.0, np.zeros(2)
+
+def f(x, u):
+    rates[:] = x[1], GAIN * u[0]
+    return rates
+"""
+
+
+def test_workers_see_an_imported_module_as_it_is_now(tmp_path, monkeypatch):
+    (tmp_path / "swept_model.py").write_text(MODEL)
+    monkeypatch.syspath_prepend(tmp_path)
+    model = importlib.import_module("swept_model")
+    model.GAIN = 4.0
+    plant = Plant(model.f, 2, 1)
+    mpc = TimeOptimalMPC(MinimumTime(plant, N=4, u_bounds=(-1, 1)))
+    (result,) = simulate_many(plant, mpc, [MOVE | {"duration": 0.2}])
+    assert result.error is None
+    assert (result.value.dt[0], result.value.states[1, -1]) == pytest.approx((0.25, 0.8))
+
+
+def test_a_serial_sweep_leaves_the_callers_classes_alone():
+    class Graded:
+        def lengths(self, N):
+            return factor ** np.arange(N)
+
+    factor = 1.0
+    problem = MinimumTime(mass_problem().plant, N=4, u_bounds=(-1, 1), grid=Graded())
+    assert solve_many(problem, [MOVE], executor="serial")[0].value.tf == pytest.approx(2)
+    factor = 2.0
+    assert list(Graded().lengths(3)) == [1, 2, 4]
 
 
 def dual_mode():
