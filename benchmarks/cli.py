@@ -1,6 +1,6 @@
 """The `hyperocp` command. Each verb imports its work when called, so that --help is instant."""
 
-# Click keeps the layout of a help paragraph that starts with a backspace, so docstrings are not raw.
+# A backspace makes click keep a help paragraph's layout, so these docstrings cannot be raw.
 # ruff: noqa: D301
 
 from __future__ import annotations

@@ -12,19 +12,19 @@ from ..hypergraph.arguments import Array
 from ..plants import Plant, van_der_pol
 from .output import format_table, new_figure, save_figure, write_csv
 
-_START, _TARGET = (-1.04, 0.56), (0.0, 0.0)
+_START, _TARGET = (0.6, 0.6), (0.0, 0.0)
 _N, _N_MIN = 50, 3
-# At N_min each step covers a share of what is left, so the target is only ever approached.
 _ARRIVED = 1e-3
 _MAX_STEPS = 4 * _N
 _INK, _SECOND = "#1f3b63", "#2a9d8f"
 
 
 class _Drive(NamedTuple):
-    """The true time and state before each command and after the last."""
+    """What the true plant did, and the commands of the steps that solved."""
 
     time: Array
     states: Array
+    inputs: Array
     commands: list[Command]
 
     @property
@@ -50,13 +50,19 @@ def run(out: Path) -> bool:
 def _drive(plant: Plant) -> _Drive:
     mpc = TimeOptimalMPC(MinimumTime(plant, _N, u_bounds=(-1, 1)), _N_MIN)
     mpc.prepare(_START, _TARGET)
-    time, states, commands = [0.0], [np.array(_START)], list[Command]()
-    while np.linalg.norm(states[-1] - _TARGET) > _ARRIVED and len(commands) < _MAX_STEPS:
+    time, states, inputs, commands = [0.0], [np.array(_START)], [], []
+    for _ in range(_MAX_STEPS):
         command = mpc.step(states[-1], _TARGET)
         commands.append(command)
-        states.append(plant.advance(states[-1], command.u, command.dt))
-        time.append(time[-1] + command.dt)
-    return _Drive(np.array(time), np.array(states).T, commands)
+        # Solving on at N_min would only ever approach the target, so the last plan runs out.
+        last = command.N == _N_MIN and command.status == "optimal" and command.plan is not None
+        for u in command.plan.inputs.T if last else [command.u]:
+            inputs.append(u[0])
+            states.append(plant.advance(states[-1], u, command.dt))
+            time.append(time[-1] + command.dt)
+        if last or np.linalg.norm(states[-1] - _TARGET) <= _ARRIVED:
+            break
+    return _Drive(np.array(time), np.array(states).T, np.array(inputs), commands)
 
 
 def _rows(drive: _Drive) -> list[dict[str, Any]]:
@@ -113,17 +119,17 @@ def _draw_phase_plane(ax: Any, plant: Plant, drive: _Drive) -> None:
     ax.plot(*_TARGET, "x", color="#b40426", markersize=9, markeredgewidth=2, label="target")
     ax.plot([], [], color="0.8", linewidth=0.9, label="flow without input")
     ax.set(xlabel="$x_1$", ylabel="$x_2$", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    ax.set_title(f"Van der Pol oscillator: at its target after {drive.time[-1]:.2f} s", fontsize=11)
-    ax.legend(fontsize=9, framealpha=1)
+    ax.set_title(f"Van der Pol: at the target after {drive.time[-1]:.2f} s", fontsize=11)
+    ax.legend(loc="upper left", fontsize=9, framealpha=1)
 
 
 def _draw_signals(ax: Any, drive: _Drive) -> None:
-    inputs = [command.u[0] for command in drive.commands]
-    ax.stairs(inputs, drive.time, baseline=None, color="#b40426", linewidth=1.4, label="$u$")
+    ax.stairs(drive.inputs, drive.time, baseline=None, color="#b40426", linewidth=1.4, label="$u$")
     ax.plot(drive.time, drive.states[0], color=_INK, label="$x_1$")
     ax.plot(drive.time, drive.states[1], color=_SECOND, label="$x_2$")
     ax.set_title("Input and states", fontsize=11)
-    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, handlelength=1.2)
+    legend = ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, handlelength=1.2)
+    legend.set_in_layout(False)  # It shares the colour bar's column.
     ax.tick_params(labelbottom=False)
     ax.grid(alpha=0.25)
 
@@ -142,5 +148,5 @@ def _draw_plans(ax: Any, drive: _Drive) -> Any:
             ax.text(drive.time[k], k, text, ha="right", va="top", fontsize=9)
     ax.set(xlabel="time (s)", ylabel="step", ylim=(len(drive.commands), -1))
     ax.set_xlim(-0.01 * drive.time[-1], 1.01 * drive.time[-1])
-    ax.set_title("Each step's plan: the graph drops one stage and keeps the rest", fontsize=11)
+    ax.set_title("The plan at each step: the graph sheds its first stage", fontsize=11)
     return rows[0]

@@ -55,6 +55,7 @@ class ClosedLoop:
     Q, R = (2.0, 0.1), 0.1
     K, K_digits = (3.5737, 3.8711), 4
     ellipse = ((16.65, 14.03), (14.03, 18.19))
+    attraction_grid = 0.2
     # A corner of the region that is drawn for `compared_N_min`.
     corner = (0.0025, -0.0975)
 

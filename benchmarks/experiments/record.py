@@ -80,18 +80,13 @@ class Record:
 
     def save(self) -> None:
         """Write the record, so that a later run into this folder can keep it in its report."""
-        fields = {key: value for key, value in asdict(self).items() if key != "out"}
+        fields = {key: value for key, value in asdict(self).items() if key not in ("name", "out")}
         (self.out / f"{self.name}.json").write_text(json.dumps(fields, indent=1), encoding="utf-8")
 
     @classmethod
-    def load(cls, out: Path, name: str) -> Record | None:
-        """Return what `save` wrote, or None if that is missing or damaged."""
-        try:
-            record = cls(out=out, **json.loads((out / f"{name}.json").read_text(encoding="utf-8")))
-            whole = all((out / f"{figure['stem']}.png").is_file() for figure in record.figures)
-        except (OSError, ValueError, TypeError, KeyError):
-            return None
-        return record if whole and record.name == name else None
+    def load(cls, out: Path, name: str) -> Record:
+        """Return what `save` wrote."""
+        return cls(name, out, **json.loads((out / f"{name}.json").read_text(encoding="utf-8")))
 
     def _stem(self, part: str) -> str:
         return f"{self.name}_{part}" if part else self.name

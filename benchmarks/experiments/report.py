@@ -71,7 +71,7 @@ def write_report(records: Sequence[Record], machine: Mapping[str, str], out: Pat
         _INTRODUCTION,
         *map(_problem, records),
         _overview(records),
-        *map(_section, records),
+        *map(section, records),
         f"<h2>Hardware and versions</h2>{_facts(machine)}</body></html>",
     ]
     # An interrupt must not leave half a report in place of a whole one.
@@ -95,7 +95,8 @@ def _overview(records: Sequence[Record]) -> str:
     return _table(rows, links) + (f'<p class="note">Not run: {missing}.</p>' if missing else "")
 
 
-def _section(record: Record) -> str:
+def section(record: Record) -> str:
+    """Return the part of the report about one experiment."""
     size = "quick run, with fewer sizes and repetitions" if record.quick else "full run"
     stems = (figure["stem"] for figure in record.figures)
     files = [*(f"{stem}.{kind}" for stem in stems for kind in ("png", "pdf")), *record.data]
@@ -107,7 +108,7 @@ def _section(record: Record) -> str:
         _problem(record),
         *(_figure(record.out, **figure) for figure in record.figures),
         _claims("The paper says", "paper", [c for c in record.claims if not c["ours"]]),
-        _claims("We expect", "ours", [c for c in record.claims if c["ours"]]),
+        _claims("Beyond the paper", "ours", [c for c in record.claims if c["ours"]]),
         *(f"<h3>{escape(t['caption'])}</h3>{_table(t['rows'])}" for t in record.tables),
         f"<h3>Settings</h3>{_facts(record.settings)}" if record.settings else "",
         f'<p class="note">Files beside this report: {links}</p>' if links else "",
@@ -117,7 +118,7 @@ def _section(record: Record) -> str:
 
 
 def _figure(out: Path, stem: str, caption: str) -> str:
-    picture = base64.b64encode((out / f"{stem}.png").read_bytes()).decode()
+    picture = base64.b64encode((out / Path(f"{stem}.png").name).read_bytes()).decode()
     return (
         f'<figure><img src="data:image/png;base64,{picture}" alt="{escape(caption)}">'
         f"<figcaption>{escape(caption)}</figcaption></figure>"
@@ -128,7 +129,8 @@ def _claims(heading: str, source: str, claims: Sequence[Mapping[str, str]]) -> s
     rows = [
         f'<td class="{source}">{escape(claim["statement"])}</td>'
         f'<td>{escape(claim["measured"])}<div class="note">Test: {escape(claim["test"])}</div></td>'
-        f'<td><span class="verdict {escape(claim["verdict"])}">{escape(claim["verdict"])}</span></td>'
+        f'<td><span class="verdict {escape(claim["verdict"])}">{escape(claim["verdict"])}</span>'
+        "</td>"
         for claim in claims
     ]
     header = f'<th class="{source}">{heading}</th><th>Measured</th><th>Verdict</th>'

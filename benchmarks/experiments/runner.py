@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import time
+import traceback
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,7 +14,7 @@ from ..machine import describe_machine
 from ..output import format_table
 from . import TITLES
 from .record import Record
-from .report import tally, write_report
+from .report import section, tally, write_report
 
 
 def run(names: Sequence[str], out: Path, quick: bool) -> list[str]:
@@ -41,12 +43,19 @@ def run(names: Sequence[str], out: Path, quick: bool) -> list[str]:
 
 
 def _earlier(out: Path, machine: dict[str, str], names: Sequence[str]) -> dict[str, Record]:
-    found = (Record.load(out, name) for name in TITLES if name not in names)
-    return {record.name: record for record in found if record and record.machine == machine}
+    records = {}
+    for name in TITLES.keys() - set(names):
+        # A record that is missing or damaged, or has lost a picture, is just left out.
+        with contextlib.suppress(OSError, ValueError, TypeError, LookupError, AttributeError):
+            record = Record.load(out, name)
+            if record.machine == machine and section(record):
+                records[name] = record
+    return records
 
 
 def _measure(record: Record) -> None:
-    started = time.perf_counter()
+    started, log = time.perf_counter(), record.out / f"{record.name}_traceback.txt"
+    log.unlink(missing_ok=True)
     try:
         importlib.import_module(f".{record.name}", __package__).run(record)
     except KeyboardInterrupt:
@@ -55,5 +64,7 @@ def _measure(record: Record) -> None:
     except Exception as error:
         record.outcome = "failed"
         record.error = " ".join(f"{type(error).__name__}: {error}".split())
+        log.write_text(traceback.format_exc(), encoding="utf-8")
+        record.data.append(log.name)
     finally:
         record.seconds = time.perf_counter() - started
