@@ -63,7 +63,7 @@ class TimeOptimalMPC:
     """
 
     # What to try when the warm start fails. `hyperocp bench` compares other orders.
-    _fallbacks = ("longer_horizon", "softened", "previous_plan", "new_search")
+    _fallbacks = ("previous_plan", "longer_horizon", "softened", "new_search")
 
     def __init__(
         self,
