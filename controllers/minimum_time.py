@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import threading
 from dataclasses import replace
 from typing import Any
@@ -23,7 +22,7 @@ from .plan import Plan
 from .planner import solve_from
 from .scales import estimate_scales
 from .search import MAX_EFFORT, Search
-from .terms import Parameter, Term, stage
+from .terms import Parameter, Term, make_term, stage, try_out
 from .trajectory import Trajectory, straight_line
 
 MAX_N = 1_000_000
@@ -178,28 +177,8 @@ class MinimumTime:
         soft: Any,
         name: str | None,
     ) -> Term:
-        if not isinstance(edge_type, EdgeType):
-            raise ModelError(
-                f"{edge_type!r} is no edge type; decorate the function with cost, least_squares, "
-                "equality or inequality"
-            )
-        name = edge_type.name if name is None else str(name)
-        allowed = [stage.x, stage.u, stage.dt] if terminal else list(stage)
-        for item in arguments:
-            if not any(item is known for known in (*allowed, *self._parameters)):
-                choices = ", ".join(map(str, allowed))
-                raise ModelError(
-                    f"{name} can read {choices} and this problem's parameters, not {item!r}"
-                )
-        if not any(isinstance(item, stage) for item in arguments):
-            raise ModelError(f"{name} must read a vertex of the stage, such as stage.x")
-        _check_arity(edge_type, len(arguments))
-        if soft is not None and (edge_type.kind != "inequality" or isinstance(soft, bool)):
-            raise ModelError(
-                f"soft is a cost per unit of violation, for inequalities; {name} is of kind {edge_type.kind} and soft is {soft!r}"
-            )
-        soft = None if soft is None else as_positive(soft, "soft")
-        term = Term(edge_type.frozen(), arguments, name, terminal, soft)
+        term = make_term(edge_type, arguments, terminal, soft, name, self._parameters)
+        try_out(term, self.plant.n_states, self.plant.n_inputs)
         self._set_terms((*self._model.terms, term))
         return term
 
@@ -319,16 +298,3 @@ def _dt_bounds(dt_bounds: Any) -> tuple[float, float]:
     if upper <= 0 or -np.inf < lower < 0:
         raise ModelError(f"dt_bounds must not be negative, and the upper one not 0: {dt_bounds!r}")
     return max(lower, 0.0), upper
-
-
-def _check_arity(edge_type: EdgeType, count: int) -> None:
-    try:
-        signature = inspect.signature(edge_type.function)
-    except (TypeError, ValueError):
-        return
-    try:
-        signature.bind(*range(count))
-    except TypeError as error:
-        raise ModelError(
-            f"{edge_type.name}{signature} cannot take {count} vertices: {error}"
-        ) from None

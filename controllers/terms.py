@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import enum
+import inspect
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..hypergraph import EdgeType, ModelError
+from ..hypergraph.admission import as_weight
 from ..hypergraph.arguments import as_array, as_vector
 
 
@@ -73,3 +75,66 @@ class Term:
     def missing(self) -> int:
         """By how many its edges fall short of N; the last interval has no next input."""
         return int(stage.u_next in self.arguments)
+
+
+def make_term(
+    edge_type: Any,
+    arguments: tuple[Any, ...],
+    terminal: bool,
+    soft: Any,
+    name: str | None,
+    parameters: list[Parameter],
+) -> Term:
+    """Check what a user has asked for, and freeze the edge type."""
+    if not isinstance(edge_type, EdgeType):
+        raise ModelError(
+            f"{edge_type!r} is no edge type; decorate the function with cost, least_squares, "
+            "equality or inequality"
+        )
+    name = edge_type.name if name is None else str(name)
+    allowed = [stage.x, stage.u, stage.dt] if terminal else list(stage)
+    for item in arguments:
+        if not any(item is known for known in (*allowed, *parameters)):
+            choices = ", ".join(map(str, allowed))
+            raise ModelError(
+                f"{name} can read {choices} and this problem's parameters, not {item!r}"
+            )
+    if not any(isinstance(item, stage) for item in arguments):
+        raise ModelError(f"{name} must read a vertex of the stage, such as stage.x")
+    _check_arity(edge_type, len(arguments))
+    soft = None if soft is None else as_weight(soft, edge_type, name)
+    return Term(edge_type.frozen(), arguments, name, terminal, soft)
+
+
+def _check_arity(edge_type: EdgeType, count: int) -> None:
+    try:
+        signature = inspect.signature(edge_type.function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*range(count))
+    except TypeError as error:
+        raise ModelError(
+            f"{edge_type.name}{signature} cannot take {count} vertices: {error}"
+        ) from None
+
+
+def try_out(term: Term, states: int, inputs: int) -> None:
+    """Refuse a function that is wrong at any point, before it can spoil every later solve."""
+    x, u = np.ones(states), np.ones(inputs)
+    made_up = {stage.x: x, stage.x_next: x, stage.u: u, stage.u_next: u, stage.dt: 1.0}
+    values = [
+        item.value if isinstance(item, Parameter) else made_up[item] for item in term.arguments
+    ]
+    try:
+        with np.errstate(all="ignore"):
+            outputs = len(term.edge_type(*values))
+    except ModelError as error:
+        # Any other failure may be due to the made-up point.
+        if isinstance(error.__cause__, IndexError | TypeError | NameError | AttributeError):
+            raise ModelError(f"{term.name} at stage {term.first}: {error}") from error.__cause__
+    else:
+        if term.edge_type.kind == "cost" and outputs != 1:
+            raise ModelError(
+                f"the cost {term.name} returns an output of length {outputs} instead of 1"
+            )

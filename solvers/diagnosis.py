@@ -20,7 +20,7 @@ _MOST_ENTRIES = 20_000
 
 
 def diagnose(graph: Graph, solution: Solution, deadline: float) -> None:
-    """Fill in the `diagnosis` and `detail` of a solution that ended infeasible.
+    """Fill in the `diagnosis` and `detail` of a solution that ended at an infeasible point.
 
     At a point of least violation, the multipliers that do not vanish belong to exactly those
     bounds and constraints that keep the violation from falling further.
@@ -31,6 +31,9 @@ def diagnose(graph: Graph, solution: Solution, deadline: float) -> None:
             solution.status = "stalled"
             solution.detail = f"There is a feasible point nearby. {solution.detail}".strip()
             return
+        if least.status != "infeasible" and solution.status != "infeasible":
+            return
+        solution.status = "infeasible"
         s = Workspace.of(graph, True, "accurate").scaled
         p = s.p
         bounds = _conflicts(graph, p.component[: p.n], s.z[: p.n], bounds=True)

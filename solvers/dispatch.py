@@ -65,7 +65,9 @@ def conclude(
     graph: Graph, solution: Solution, check: bool, time_limit: float | None = None
 ) -> None:
     """Diagnose the result of `Solver.attempt` if it is infeasible, and raise if `check` is set."""
-    if solution.status == "infeasible":
+    if solution.status == "infeasible" or (
+        solution.status == "stalled" and solution.infeasibility > 1e-6
+    ):
         diagnose(graph, solution, time.perf_counter() + (time_limit or math.inf))
     if check:
         raise_if_failed(solution)

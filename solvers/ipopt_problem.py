@@ -14,20 +14,31 @@ from ..hypergraph.kernels.interrupts import defer, interrupted
 from .workspace import Workspace
 
 
-def _shielded(callback: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep an exception for later, since cyipopt loses those of the Hessian and carries on."""
+class _Undefined(Exception):
+    """A function is not finite at the point."""
 
-    @functools.wraps(callback)
-    def shielded(self: Callbacks, *arguments: Any) -> Any:
-        try:
-            return callback(self, *arguments)
-        except self.undefined:
-            raise
-        except BaseException as exception:
-            defer(exception)
-            raise self.undefined from None
 
-    return shielded
+def _shielded(result: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Answer any exception with NaN in the shape of the named `result`.
+
+    cyipopt loses exceptions from the Hessian and carries on, and IPOPT 3.14.11 crashes on one
+    from the constraints while it checks derivatives. So they are kept for later.
+    """
+
+    def shield(callback: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(callback)
+        def shielded(self: Callbacks, *arguments: Any) -> Any:
+            try:
+                return callback(self, *arguments)
+            except _Undefined:
+                pass
+            except BaseException as exception:
+                defer(exception)
+            return np.full(self.shapes[result], np.nan)[()]
+
+        return shielded
+
+    return shield
 
 
 class Callbacks:
@@ -37,13 +48,20 @@ class Callbacks:
     if the counts are equal, so dummy variables with a quadratic cost keep the variables ahead.
     """
 
-    def __init__(self, workspace: Workspace, deadline: float, undefined: type[Exception]) -> None:
-        self.workspace, self.deadline, self.undefined = workspace, deadline, undefined
+    def __init__(self, workspace: Workspace, deadline: float) -> None:
+        self.workspace, self.deadline = workspace, deadline
         s, p = self.s, self.p = workspace.scaled, workspace.program.arrays
         self.n = p.n
         self.rows = np.flatnonzero(~s.is_constant[: p.m])
         self.is_inequality = p.is_inequality[self.rows]
         self.dummies = max(0, int(np.count_nonzero(~self.is_inequality)) + 1 - p.n)
+        self.shapes = {
+            "objective": (),
+            "gradient": p.n + self.dummies,
+            "constraints": len(self.rows),
+            "jacobian": p.jacobian_size,
+            "hessian": p.hessian_size + self.dummies,
+        }
         self.iterations = 0
         self.failure: tuple[Array, int] | None = None
         self._point, self._order = np.zeros(p.n).tobytes(), 1
@@ -60,34 +78,34 @@ class Callbacks:
             # IPOPT does not look at derivatives unless told to, and infinity there crashes it.
             if not self.workspace.evaluate(order):
                 self.failure = (y.copy(), order)
-                raise self.undefined
+                raise _Undefined
             self._point, self._order = point, order
 
-    @_shielded
+    @_shielded("objective")
     def objective(self, x: Array) -> float:
         """Return the cost."""
         self._evaluate(x, 0)
         return self.p.cost + (0.5 * (x[self.n :] ** 2).sum() if self.dummies else 0.0)
 
-    @_shielded
+    @_shielded("gradient")
     def gradient(self, x: Array) -> Array:
         """Return the cost's gradient."""
         self._evaluate(x, 1)
         return self.pad(self.p.gradient[: self.n], x[self.n :])
 
-    @_shielded
+    @_shielded("constraints")
     def constraints(self, x: Array) -> Array:
         """Return the rows' values."""
         self._evaluate(x, 0)
         return self.p.constraints[self.rows]
 
-    @_shielded
+    @_shielded("jacobian")
     def jacobian(self, x: Array) -> Array:
         """Return the Jacobian's triplets."""
         self._evaluate(x, 1)
         return self.p.jacobian[: self.p.jacobian_size]
 
-    @_shielded
+    @_shielded("hessian")
     def hessian(self, x: Array, multipliers: Array, cost_factor: float) -> Array:
         """Return the triplets of the Lagrangian's Hessian."""
         self.s.lam[self.rows], self.s.sigma = multipliers, cost_factor

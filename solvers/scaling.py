@@ -2,7 +2,8 @@
 
 import math
 
-from ..hypergraph.native import Entry, scalar_loops
+from ..hypergraph.edge_types import EQUALITY
+from ..hypergraph.native import Entry, scalar_loops, struct_at
 from .scaled import (
     Scaled,
     add_jacobian_terms,
@@ -16,7 +17,7 @@ BEGIN, BEGIN_AGAIN, FINISH = range(3)
 READY, UNDEFINED, CONTRADICTION = range(3)
 
 # Estimated units are crude, so they are used only where a variable is far from size one.
-_DEAD_BAND = 1e3
+_DEAD_BAND = 100.0
 # A row without free variables has no scale; this allows for rounding in numbers of size one.
 _CONSTANT_TOLERANCE = 1e-9
 
@@ -51,11 +52,28 @@ def _choose_units(s: Scaled, again: bool) -> bool:
                 unit = min(unit, most if least > 0 else 1e12)
             elif p.upper[k] - p.lower[k] < math.inf:
                 unit = max(abs(p.x[j]), 1.0)
-            unit = min(unit, p.upper[k] - p.lower[k])
+            # Only a sharp bend shows that a small change on a large offset matters.
+            unit = min(unit, p.upper[k] - p.lower[k], max(p.sharpest[j], 1e-9 * abs(p.x[j])))
             unit = 1.0 if 1 / _DEAD_BAND < unit < _DEAD_BAND else unit
         s.unit[j], s.centre[j] = unit, p.x[j]
         s.low[j], s.high[j] = (p.lower[k] - p.x[j]) / unit, (p.upper[k] - p.x[j]) / unit
     return given
+
+
+@scalar_loops
+def _add_fixed_terms(s: Scaled) -> None:
+    """Let fixed components that have a scale count toward the size of their rows.
+
+    The few free variables of a row may all happen to have next to no effect on it.
+    """
+    p = s.p
+    for batch in range(p.batches):
+        e = struct_at(p.stencils[batch], p.stencil)
+        for term in range(e.terms if e.kind >= EQUALITY else 0):
+            for i in range(e.count):
+                row = e.row_start + i * e.outputs + e.term_output[term]
+                scale = p.scale[e.sources[e.term_input[term] * e.count + i]]
+                s.residual[row] = max(s.residual[row], abs(e.term_slope[term]) * scale)
 
 
 @scalar_loops
@@ -68,13 +86,14 @@ def _weigh_rows(s: Scaled, again: bool) -> None:
         i = p.jacobian_row[k]
         s.is_constant[i] = False
         s.residual[i] = max(s.residual[i], abs(p.jacobian[k]) * s.unit[p.jacobian_column[k]])
+    _add_fixed_terms(s)
     for i in range(p.m):
         if s.is_constant[i]:
             s.weight[i] = 0.0
             continue
         # A slope may vanish by chance; then the value, or the earlier weight, tells the size.
         size = max(s.residual[i], min(1 / s.weight[i] if again else abs(p.constraints[i]), 1.0))
-        s.weight[i] = 1 / size if size > 1e-300 else 1.0
+        s.weight[i] = 1 / size if s.residual[i] > 1e-300 or size > _CONSTANT_TOLERANCE else 1.0
 
 
 @scalar_loops
@@ -118,8 +137,10 @@ def _rescale(s: Scaled, again: bool) -> bool:
         miss = max(p.constraints[i], 0.0) if p.is_inequality[i] else abs(p.constraints[i])
         s.violation = max(s.violation, miss)
         if s.is_constant[i]:
-            s.lam[i] = math.copysign(1.0, p.constraints[i]) if miss > _CONSTANT_TOLERANCE else 0.0
-            s.infeasibility = math.inf if miss > _CONSTANT_TOLERANCE else s.infeasibility
+            size = s.residual[i]
+            broken = miss > (max(1e-7, 10 * p.rounding) * size if size else _CONSTANT_TOLERANCE)
+            s.lam[i] = math.copysign(1.0, p.constraints[i]) if broken else 0.0
+            s.infeasibility = math.inf if broken else s.infeasibility
         else:
             s.lam[i] = s.multipliers[p.row_position[i]] * s.cost_weight / s.weight[i]
             s.infeasibility = max(s.infeasibility, miss * s.weight[i])

@@ -155,6 +155,8 @@ class Solver(abc.ABC):
                 log = records if log is None else log
                 if status == "invalid_number":
                     break
+            if status in ("stalled", "iteration_limit", "unbounded") and workspace.has_run_away():
+                status = "unbounded" if workspace.is_feasible_but_for_rounding() else "infeasible"
             state = workspace.finish()
             error = max(s.infeasibility, s.stationarity, s.complementarity)
             if state != READY:

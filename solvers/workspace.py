@@ -86,6 +86,20 @@ class Workspace:
         """Evaluate at `scaled.y`, inside `guard`, and tell whether all is finite."""
         return bool(evaluate_scaled(self.scaled, order))
 
+    def has_run_away(self) -> bool:
+        """Tell whether the point and the cost are a billion units from where they began."""
+        p = self.program.arrays
+        with self.guard():
+            return np.abs(self.scaled.y[: p.n]).max() > 1e9 and self.evaluate(1) and p.cost < -1e8
+
+    def is_feasible_but_for_rounding(self) -> bool:
+        """Judge the last evaluation's rows by the size of their own terms."""
+        p, size = self.program.arrays, self.program.arrays.jacobian_size
+        terms = np.abs(p.jacobian[:size] * self.scaled.y[p.jacobian_column[:size]])
+        rounding = 1e-9 * np.bincount(p.jacobian_row[:size], terms, minlength=p.m)
+        rows = p.constraints[: p.m]
+        return bool((np.where(p.is_inequality[: p.m], rows, np.abs(rows)) <= 1e-6 + rounding).all())
+
     def explain_failure(self) -> str:
         """Name the function that failed last, its edge and its input values."""
         p = self.program.arrays

@@ -47,11 +47,13 @@ def note_lengths(p: Arrays, s: Stencil, w: Scratch, axis: int, entry: int, curve
             continue
         k = s.entry_output[entry] * s.stride + lane
         value, slope = abs(w.values[k]), abs(w.slopes[entry * s.stride + lane])
-        length = value / slope if s.kind == LEAST_SQUARES else 0.0
+        length, least = (value / slope, 1 / slope) if s.kind == LEAST_SQUARES else (0.0, math.inf)
         if curved:
             bend, h = abs(w.total[lane]), abs(w.step[axis * s.stride + lane])
             if bend * h * h > 1e3 * EPSILON * (abs(w.base[k]) + slope * h):
-                length = max(slope / bend, math.sqrt(value / bend))
+                length, least = max(slope / bend, math.sqrt(value / bend)), 1 / math.sqrt(bend)
+        if least < math.inf:
+            p.sharpest[column] = min(p.sharpest[column], max(length, least))
         if 0 < length < math.inf:
             p.log_length[column] += math.log(length)
             p.length_count[column] += 1

@@ -1,5 +1,7 @@
 """Walk over the edges, and write their values and derivatives into the sparse arrays."""
 
+import math
+
 from ..edge_types import COST, EQUALITY, LEAST_SQUARES
 from ..native import Entry, Floats, call, compiled, struct_at, tail
 from .differences import difference_axis, difference_pair, note_lengths
@@ -167,6 +169,7 @@ def evaluate(p: Arrays, order: int) -> int:
         p.jacobian_filled = p.hessian_filled = 0
         for j in range(p.n):
             p.gradient[j] = p.log_length[j] = p.length_count[j] = 0.0
+            p.sharpest[j] = math.inf
         choose_steps(p)
         if p.paper_steps:
             p.noise = PAPER_NOISE

@@ -119,7 +119,8 @@ class Program:
         p.batches = len(self._parts)
         p.stencils = np.array([part[1].address for part in self._parts.values()], dtype=np.int64)
         p.reserve(
-            table.size, "point column component x gradient steps is_central log_length length_count"
+            table.size,
+            "point column component x gradient steps is_central log_length length_count sharpest",
         )
         p.reserve(graph._rows.size, "row_position row_edge is_inequality multipliers constraints")
         p.reserve(slopes, "jacobian_row jacobian_column is_leading jacobian")

@@ -144,5 +144,6 @@ class Arrays(Struct):
     noise: float  # the relative error to expect in a first derivative
     log_length: Floats  # per unscaled variable, summed over terms: the distance in which it bends
     length_count: Floats
+    sharpest: Floats  # the shortest such distance, if values are taken to be of size 1 at least
     failed_batch: int
     failed_edge: int

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from small_graphs import CLASSES, near
 
@@ -36,7 +36,7 @@ def check_far_projection(name, unit, shift, weights=(1.0, 1.0), scale=None):
     frame = [graph.add_vertex("frame", value, fixed=True) for value in (shift * unit, unit)]
     for edge_type, weight in zip((far_fit, far_disc), weights, strict=True):
         graph.add_edge(edge_type, p, *frame, graph.add_vertex("weight", weight, fixed=True))
-    # Units within a factor of 1000 of one are taken as one, which costs a barrier method digits.
+    # Units within a factor of 100 of one are taken as one, which costs a barrier method digits.
     np.testing.assert_allclose(solve(graph, name)[p] / unit - shift, [0.6, 0.8], atol=1e-3)
 
 
@@ -63,10 +63,11 @@ def test_small_changes_on_large_offsets_with_a_scale(name, unit, shift, weights)
 
 
 @every_solver
-@pytest.mark.xfail(reason="an estimated unit is never smaller than the start value or 1")
-@pytest.mark.parametrize(("unit", "shift"), [((1e-5, 10), 1e3), ((100, 1e-6), -1e6)])
-def test_small_changes_on_large_offsets_without_a_scale(name, unit, shift):
-    check_far_projection(name, unit, shift)
+@given(unit=units, shift=shifts, weights=weights)
+@example(unit=(1e-5, 10), shift=1e3, weights=(1, 1))
+@example(unit=(100, 1e-6), shift=-1e6, weights=(1, 1))
+def test_small_changes_on_large_offsets_without_a_scale(name, unit, shift, weights):
+    check_far_projection(name, unit, shift, weights)
 
 
 @least_squares
@@ -97,6 +98,9 @@ def limit(x, row):
 
 @every_solver
 @given(seed=st.integers(0, 10_000))
+@example(seed=56)
+@example(seed=507)
+@example(seed=627)
 def test_linear_programs_of_every_outcome(name, seed):
     rows = np.random.default_rng(seed).integers(-3, 4, size=(7, 5)).astype(float)
     graph = Graph()

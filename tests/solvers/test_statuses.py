@@ -63,31 +63,23 @@ DEGENERATE = {
 }
 
 
-# These end with another failure's status. They must still fail.
-KNOWN_MISSES = {
-    (solver, name)
-    for solver in ("auto", "interior")
-    for name in ("with a falling cost", "along a line")
-}
-
-
-def failure(graph, solver, name, status):
+def failure(graph, solver, status):
     with pytest.raises(SolveError) as caught:
         solve(graph, solver)
     solution = caught.value.solution
-    assert solution.status == status or (solver, name) in KNOWN_MISSES
+    assert solution.status == status
     assert solution.status in str(caught.value)
     return solution
 
 
 @pytest.mark.parametrize("name", INFEASIBLE)
 def test_infeasible(solver, name):
-    assert failure(INFEASIBLE[name]()[0], solver, name, "infeasible").violation > 1e-5
+    assert failure(INFEASIBLE[name]()[0], solver, "infeasible").violation > 1e-5
 
 
 @pytest.mark.parametrize("name", UNBOUNDED)
 def test_unbounded(solver, name):
-    assert failure(UNBOUNDED[name]()[0], solver, name, "unbounded").cost < -1e4
+    assert failure(UNBOUNDED[name]()[0], solver, "unbounded").cost < -1e4
 
 
 def test_a_distant_optimum_is_not_called_unbounded(solver):

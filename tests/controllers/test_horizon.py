@@ -1,0 +1,73 @@
+"""A graph that was reshaped in place equals one that was built for its size."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hyperocp.controllers import MinimumTime, stage
+from hyperocp.controllers.horizon import Horizon
+from hyperocp.controllers.scales import estimate_scales
+from hyperocp.controllers.trajectory import straight_line
+from hyperocp.hypergraph import inequality
+from hyperocp.hypergraph.sparsity import evaluate
+from hyperocp.plants import van_der_pol
+from hyperocp.solvers import InteriorPoint, solve
+from hyperocp.solvers.interior.backend import memory_of
+from hyperocp.solvers.workspace import Workspace
+
+PLANT, ENDS = van_der_pol(), ([0.1, 0.2], [0.8, None])
+DISC = inequality(lambda x: x @ x - 4)
+
+
+class Widening:
+    def lengths(self, N):
+        return 1 + np.arange(N) / N
+
+
+def problem_of(N, grid):
+    problem = MinimumTime(
+        PLANT, N, u_bounds=(-1, 1), dt_bounds=(1e-3, 2), du_bounds=(-9, 9), grid=grid
+    )
+    problem.add_stage_edge(DISC, stage.x, soft=10)
+    problem.add_terminal_edge(DISC, stage.x)
+    return problem
+
+
+@pytest.mark.parametrize("grid", ["global", "local", Widening()])
+@given(st.lists(st.integers(1, 12), min_size=2, max_size=6))
+def test_a_reshaped_graph_equals_a_fresh_one(grid, sizes):
+    model = problem_of(12, grid)._model
+    ends = model.ends(*ENDS)
+    horizon = Horizon(model, straight_line(model, *ends, 12, 1.0))
+    for N in sizes:
+        line = straight_line(model, *ends, N, 1.0)
+        horizon.load(line, *ends)
+        horizon.set_scales(*estimate_scales(model, line))
+        reshaped_cost = solve(horizon.graph).cost
+    ours, fresh = horizon.graph, problem_of(sizes[-1], grid).build(*ENDS)
+
+    assert [edge.name for edge in ours.edges] == [edge.name for edge in fresh.edges]
+    for one, other in zip(ours.vertices, fresh.vertices, strict=True):
+        for attribute in ("name", "value", "lower", "upper", "fixed", "scale"):
+            np.testing.assert_array_equal(getattr(one, attribute), getattr(other, attribute))
+    for exact in (False, True):
+        assert (ours.jacobian_pattern(exact) != fresh.jacobian_pattern(exact)).nnz == 0
+        assert (ours.hessian_pattern(exact) != fresh.hessian_pattern(exact)).nnz == 0
+    one, other = evaluate(ours, multipliers=0.7), evaluate(fresh, multipliers=0.7)
+    np.testing.assert_array_equal(one.gradient, other.gradient)
+    np.testing.assert_array_equal(one.jacobian.toarray(), other.jacobian.toarray())
+    np.testing.assert_array_equal(one.hessian.toarray(), other.hessian.toarray())
+    assert reshaped_cost == pytest.approx(solve(fresh).cost, rel=1e-6)
+
+
+@pytest.mark.parametrize("grid", ["global", "local"])
+def test_shrinking_reuses_the_analysis_and_the_memory(grid):
+    model = problem_of(30, grid)._model
+    ends = model.ends(*ENDS)
+    horizon = Horizon(model, straight_line(model, *ends, 30, 1.0))
+    for N in (30, 29, 10, 25):
+        start = horizon.load(straight_line(model, *ends, N, 1.0), *ends)
+        assert InteriorPoint().attempt(horizon.graph, start).converged
+    workspace = Workspace.of(horizon.graph, True, "accurate")
+    assert (workspace.program.allocations, memory_of(workspace).analyses) == (1, 1)
