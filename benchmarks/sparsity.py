@@ -9,7 +9,7 @@ from typing import Any
 
 from ..controllers import MinimumTime
 from ..hypergraph import DenseBlockWarning, Graph
-from ..hypergraph.sparsity import StructureReport, draw_graph, spy, write_study
+from ..hypergraph.sparsity import StructureReport, draw_graph, spy, structure_report, write_study
 from ..plants import Plant
 from .output import format_table, new_figure, save_figure, write_csv
 
@@ -29,26 +29,26 @@ def build_graphs(
 
 def run(graphs: Mapping[str, Graph], title: str, exact: bool, out: Path) -> None:
     """Print each graph's report and their comparison, and write the pictures and matrices."""
-    reports, folders = {}, [out / f"sparsity_{grid}" for grid in graphs]
-    for (grid, graph), folder in zip(graphs.items(), folders, strict=True):
-        print(f"== {title}, {grid} grid ==\n", flush=True)
-        reports[grid] = write_study(graph, folder, exact)
-        print(f"{reports[grid]}\n")
+    reports = {grid: structure_report(graph, exact) for grid, graph in graphs.items()}
+    for grid, report in reports.items():
+        print(f"== {title}, {grid} grid ==\n\n{report}\n")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DenseBlockWarning)  # The reports' notes say the same.
         rows = compare(graphs, reports)
-        figure = draw_patterns(graphs, ("jacobian", "hessian"), exact)
-    if len(graphs) > 1:
-        print(f"== The two grids side by side ==\n\n{format_table(rows)}\n")
-    figure.suptitle(title, parse_math=False)
-    files = [
-        write_csv(out / "sparsity.csv", rows),
-        *save_figure(figure, out / "sparsity_patterns"),
-        *save_figure(draw_graphs(graphs), out / "sparsity_hypergraphs"),
-    ]
-    print("Wrote", *files, sep="\n  ")
-    for folder in folders:
-        print(f"  {folder} (report, pictures, Matrix Market and GraphML files)")
+        if len(graphs) > 1:
+            print(f"== The two grids side by side ==\n\n{format_table(rows)}\n")
+        # Drawing takes longer than all of the above.
+        print(f"Writing\n  {write_csv(out / 'sparsity.csv', rows)}", flush=True)
+        patterns = draw_patterns(graphs, ("jacobian", "hessian"), exact)
+    patterns.suptitle(title, parse_math=False)
+    for name, figure in (("patterns", patterns), ("hypergraphs", draw_graphs(graphs))):
+        print("  {} and {}".format(*save_figure(figure, out / f"sparsity_{name}")))
+    for grid, graph in graphs.items():
+        folder = out / f"sparsity_{grid}"
+        print(f"  {folder} (report, pictures, Matrix Market and GraphML files)", flush=True)
+        for note in write_study(graph, folder, exact).notes:
+            if note not in reports[grid].notes:
+                print(f"  Note: {note}")
 
 
 def compare(
@@ -88,7 +88,10 @@ def draw_patterns(graphs: Mapping[str, Graph], matrices: Sequence[str], exact: b
     for matrix in matrices:
         for grid, graph in graphs.items():
             ax = spy(graph, matrix, exact, ax=next(panels))
-            ax.set_title(f"{grid.capitalize()} grid\n{ax.get_title()}", fontsize=10)
+            title = f"{grid.capitalize()} grid"
+            if exact:
+                title += f": {getattr(graph, f'{matrix}_pattern')().nnz:,} entries in dense blocks"
+            ax.set_title(f"{title}\n{ax.get_title()}", fontsize=10)
     return figure
 
 

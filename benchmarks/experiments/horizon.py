@@ -224,6 +224,6 @@ def _draw_costs(costs: Rows) -> Any:
             ax.plot(*points, "o-", markersize=3, color=colour, label=way)
         ax.set_title(title, fontsize=11)
         ax.set(xlabel="number of intervals N", xlim=(ClosedLoop.N, 0))
-    axes[0].set(ylabel="time (ms)", ylim=(0, None))
-    axes[1].legend(fontsize=9)
+    axes[0].set(ylabel="time (ms)", yscale="log")
+    axes[1].legend(fontsize=9, loc="center right")
     return figure

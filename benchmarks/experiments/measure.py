@@ -37,7 +37,7 @@ def time_in_turns(
     for call in record.track(calls.values(), "warming up"):
         call()
     timings = {key: Timed([], []) for key in calls}
-    for key in record.track(list(calls) * repetitions, "timing"):
+    for key in record.track(list(calls) * repetitions, "solving"):
         started = time.perf_counter()
         result = calls[key]()
         timings[key].ms.append(1e3 * (time.perf_counter() - started))

@@ -27,7 +27,7 @@ def run(record: Record) -> None:
     record.figure(
         draw_patterns(graphs, ["hessian"], exact=True),
         "The Hessian of the Lagrangian. All squares together are the paper's dense blocks. Only "
-        "the dark ones can really be non-zero, and the titles count those.",
+        "the dark ones can really be non-zero.",
         "hessians",
     )
     measures = compare(graphs, reports)

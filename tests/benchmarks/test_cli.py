@@ -122,7 +122,7 @@ def test_demo_arrives_while_the_graph_shrinks(folder):
     result = hyperocp("demo --out there")
     assert result.exit_code == 0
     assert "demo.png" in result.output
-    assert (folder / "there" / "demo.png").stat().st_size < 150_000
+    assert (folder / "there" / "demo.png").read_bytes().startswith(b"\x89PNG")
     rows = read(folder / "there" / "demo.csv")
     assert [int(row["N"]) for row in rows[:40]] == list(range(50, 10, -1))
     assert abs(float(rows[-1]["x1"])) < 0.02

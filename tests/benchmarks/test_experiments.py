@@ -92,6 +92,7 @@ def test_comparison_finds_the_checked_errors(run):
     errors = [float(row["error"]) for row in rows]
     assert errors == pytest.approx([0.127, 0.042, 0.027, 0.014], abs=6e-4)
     assert verdict(found, "error of the local grid") == "differs"
+    assert verdict(found, "error of the l1 norm") == "confirmed"
     assert verdict(found, "need 16 steps") == verdict(found, "is infeasible") == "confirmed"
 
 
