@@ -133,10 +133,12 @@ class Sampler:
                 rows.append(1 - after / before)
         return np.vstack(rows)
 
-    def draw(self, count: int, steps: int, stretch: float, pieces: int) -> list[Trajectory]:
-        """Return guesses that end near the target, with times up to `stretch` time scales."""
+    def draw(
+        self, count: int, steps: int, stretch: float, pieces: int, least: float = 0.7
+    ) -> list[Trajectory]:
+        """Return guesses that end near the target, and last `least` to `stretch` time scales."""
         shortest, longest = np.clip(
-            [0.7 * self.time_scale, stretch * self.time_scale], *self.limits
+            [least * self.time_scale, stretch * self.time_scale], *self.limits
         )
         tf = np.geomspace(shortest, longest, self.lanes)
         bundle = self._roll(tf, self._inputs(steps, self.lanes, pieces))

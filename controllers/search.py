@@ -170,11 +170,12 @@ class _Run:
         steps = _COARSE_N if self.found or round_ < 2 else 50
         steps = self.fine_N if self.fine_N <= 1.3 * steps else steps
         turn, lap = round_ % 3, round_ // 3 % 8
-        stretch = 4.0 * 2**turn * 3**lap
+        least, stretch = 0.7, 4.0 * 2**turn * 3**lap
         if self.found:
-            stretch = max(1.5, (1.0, 2.0, 1.4)[turn] * self.found[0].tf / self.sampler.time_scale)
+            best = self.found[0].tf / self.sampler.time_scale
+            least, stretch = min(max(0.7, 0.4 * best), 0.7 * best), (1.5, 1.0, 1.1)[turn] * best
         count = max(2, round(_STARTS * min(self.effort, 1.0)))
-        guesses = self.sampler.draw(count, steps, stretch, 4 + 2 * turn)
+        guesses = self.sampler.draw(count, steps, stretch, 4 + 2 * turn, least)
         if not self.found:
             low, high = (bound * self.N / steps for bound in self.model.dt_bounds)
             spanning = replace(self.model, dt_bounds=(low, high))
@@ -246,8 +247,10 @@ class _Run:
         if not self.found:
             return False
         agreeing = sum(_same(_cost(plan), _cost(self.coarse[0])) for plan in self.coarse)
-        # Once a second optimum has shown up, a third is likely enough to be worth more starts.
-        needed = 8 if agreeing == len(self.coarse) else 24
+        # More starts are worth while once a second optimum has shown up, and most of all if the
+        # plan is much slower than each state alone needs to be, which speaks of detours.
+        needed = 18 if agreeing == len(self.coarse) else 24
+        needed = 60 if self.found[0].tf > 4 * self.sampler.time_scale else needed
         return agreeing >= needed * self.effort and agreeing >= 0.4 * len(self.coarse)
 
 

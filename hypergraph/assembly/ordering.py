@@ -2,8 +2,8 @@
 
 It is minimum degree, with three additions:
 
-- An equality that has a linear term forms a 2 x 2 pivot with that term's variable. Such a pivot
-  is regular whatever the Hessian holds.
+- An equality forms a 2 x 2 pivot with one of its variables, by preference that of its last linear
+  term. Such a pivot is regular whatever the Hessian holds.
 - A variable is held back while it touches the rows of another edge, so that lone variables'
   pivots tend to be those of the reduced Hessian. On a chain, these two rules give a Riccati
   recursion. The delay is finite, so that on a mesh the degree soon decides.

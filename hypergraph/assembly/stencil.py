@@ -82,7 +82,7 @@ def build_stencil(recipe: Recipe) -> Stencil:
     stencil.entry_slope = recipe.slopes[recipe.entries]
     linear = recipe.slopes != 0
     later = np.cumsum(linear[::-1], axis=0)[::-1]
-    stencil.entry_leads = (linear & (later == 1))[recipe.entries]
+    stencil.entry_leads = ((linear & (later == 1)) | ~linear.any(axis=0))[recipe.entries]
 
     first, second = np.nonzero(np.tril(recipe.pairs))
     stencil.pairs, stencil.pair_first, stencil.pair_second = len(first), first.copy(), second.copy()

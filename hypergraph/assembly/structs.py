@@ -32,7 +32,7 @@ class Stencil(Struct):
     entry_start: Ints
     entry_output: Ints
     entry_slope: Floats
-    entry_leads: Flags  # whether this is the last linear term of its output
+    entry_leads: Flags  # the last linear term of its output, or any term if none is linear
 
     # A pair of axes is an entry of the Hessian.
     pairs: int
@@ -117,7 +117,7 @@ class Arrays(Struct):
     jacobian_size: int
     jacobian_row: Ints
     jacobian_column: Ints
-    is_leading: Flags  # marks the last linear term of a row, which the row can be solved for
+    is_leading: Flags  # marks the variables that a row is best solved for
     hessian_size: int
     hessian_row: Ints
     hessian_column: Ints

@@ -15,8 +15,6 @@ from hyperocp.plants import Plant
 from hyperocp.solvers import SolveError
 
 SOLVERS = ["interior", "ipopt", "sqp"]
-# Nearly all starts of this one agree on a slower optimum, so the default effort stops there.
-DECEPTIVE = "F-8 stall recovery"
 
 
 def mass(x, u):
@@ -30,8 +28,7 @@ def mass_problem(function=mass, **options):
 
 @pytest.mark.parametrize("case", [*PUBLISHED, *AWKWARD, *FURTHER], ids=lambda case: case.name)
 def test_the_search_finds_the_best_known_plan(case):
-    effort = 40 if case.name == DECEPTIVE else 1
-    plan = case.build().solve(case.start, case.target, effort=effort)
+    plan = case.build().solve(case.start, case.target)
     assert plan.tf <= 1.001 * case.best
     assert case.violation(plan.tf, plan.states, plan.inputs) < 1e-6
 
