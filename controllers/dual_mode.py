@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from time import perf_counter
 from typing import Any
 
@@ -13,13 +14,14 @@ from ..hypergraph.errors import ModelError
 from ..plants import Plant
 from .command import Command
 from .ellipse import Ellipse, as_ellipse
-from .invariance import Designer, Zone
-from .lqr import Lqr, as_target, clip, fingerprint, remember
+from .invariance import Zone
+from .lqr import Lqr, as_target, clip
 from .switching import Switch
+from .zones import Zones
 
 _MPC_MEMBERS = ("step", "reset", "prepare", "plant", "u_bounds", "x_bounds", "du_bounds")
-# A target that moves by more than this level of the region in one step counts as a new one.
-_NEW_TARGET = 0.25
+# Once this share of the MPC's deadline is spent, the design for a new target pauses.
+_DESIGN_SHARE = 0.2
 
 
 class DualMode:
@@ -51,8 +53,7 @@ class DualMode:
         self._mpc = mpc
         self._lqr = lqr
         self._given = None if region is None else as_ellipse(region, lqr.plant.n_states).matrix
-        self._designer = Designer(lqr.plant)
-        self._zones: dict[bytes, Zone] = {}
+        self._zones = Zones(mpc, lqr, self._given)
         self._prepared = False
         self._forget(None)
 
@@ -80,13 +81,13 @@ class DualMode:
 
     def region(self, x_target: Any) -> Ellipse:
         """Return the ellipse around a target in which the LQR takes over."""
-        return Ellipse(self._zone(as_target(x_target, self.plant)).S)
+        return Ellipse(self._zones.finished(as_target(x_target, self.plant)).S)
 
     def prepare(self, x: Any, x_target: Any) -> None:
         """Compile and design everything now, so that no step has to."""
         x = as_vector(x, "x", self.plant.n_states)
         x_f = as_target(x_target, self.plant)
-        self._zone(x_f)
+        self._zones.finished(x_f)
         self._mpc.prepare(x, x_f)
         self._prepared = True
 
@@ -112,21 +113,26 @@ class DualMode:
         x = as_vector(x, "x", plant.n_states)
         x_f = as_target(x_target, plant)
         held = self._last_dt if elapsed is None else as_positive(elapsed, "elapsed", zero=True)
+        begun = started
         if not self._prepared:
             self.prepare(x, x_f)
-        zone = self._zone(x_f)
+            begun = perf_counter()
+        share = _DESIGN_SHARE * (getattr(self._mpc, "deadline", None) or math.inf)
+        zone = self._zones.at(x_f, begun + share)
         offset = plant.difference(x, x_f)
         switch = copy.copy(self._switch)  # The MPC may yet refuse this step.
-        if self._is_new_target(zone):
+        if zone is None or (
+            self._last_zone and not self._zones.serves(self._last_zone, zone.law.x_f)
+        ):
             switch.restart()
         entering = not switch.in_lqr
-        if switch.update(zone, offset, slewing=self._slew_time > 0):
+        if zone is not None and switch.update(zone, offset, slewing=self._slew_time > 0):
             command = self._lqr_command(zone.law.input(offset), held, entering)
         elif self._switch.in_lqr:
             self._mpc.reset(self._last_input)
-            command = self._mpc.step(x, x_f, elapsed=held)
+            command = self._mpc_command(x, x_f, held, begun)
         else:
-            command = self._mpc.step(x, x_f, elapsed=elapsed)
+            command = self._mpc_command(x, x_f, elapsed, begun)
         self._switch, self._last_zone = switch, zone
         self._last_input, self._last_dt = np.array(command.u, dtype=float), command.dt
         command.cpu_time = perf_counter() - started
@@ -144,37 +150,19 @@ class DualMode:
         return f"DualMode({self._mpc!r}, {self._lqr!r}, region={region})"
 
     def __getstate__(self) -> dict[str, Any]:
-        # Compiled code stays behind, so a copy has to prepare and design again.
-        return {**self.__dict__, "_prepared": False, "_zones": {}}
+        # Compiled code stays behind, so a copy has to prepare again.
+        return {**self.__dict__, "_prepared": False}
 
-    def _zone(self, x_f: Array) -> Zone:
-        mpc = self._mpc
-        u_bounds, x_bounds, du_bounds = mpc.u_bounds, mpc.x_bounds, mpc.du_bounds
-        key = fingerprint(x_f, self._lqr.plant.params, *u_bounds, *x_bounds, *du_bounds)
-        zone = self._zones.get(key)
-        if zone is None:
-            self._check_within(x_f, *x_bounds)
-            law = self._lqr._law(x_f, u_bounds)
-            if self._given is None:
-                zone = self._designer.zone(law, x_bounds, du_bounds)
-            else:
-                zone = Zone(law, self._given, 1.0)
-            remember(self._zones, key, zone)
-        return zone
-
-    def _check_within(self, x_f: Array, lower: Array, upper: Array) -> None:
-        for index in np.flatnonzero((x_f < lower) | (x_f > upper)):
-            if index not in self.plant.angles:  # Another turn of an angle may lie within.
-                raise ModelError(
-                    f"x_target breaks x_bounds: {self.plant.state_names[index]} = "
-                    f"{x_f[index]:g} is outside [{lower[index]:g}, {upper[index]:g}]"
-                )
-
-    def _is_new_target(self, zone: Zone) -> bool:
-        if self._last_zone is None or self._last_zone is zone:
-            return False
-        move = self.plant.difference(zone.law.x_f, self._last_zone.law.x_f)
-        return bool(move @ zone.S @ move > _NEW_TARGET * zone.room)
+    def _mpc_command(self, x: Array, x_f: Array, elapsed: float | None, started: float) -> Command:
+        """Step the MPC, within what is left of its deadline if it has one."""
+        mpc, deadline = self._mpc, getattr(self._mpc, "deadline", None)
+        if not deadline:
+            return mpc.step(x, x_f, elapsed=elapsed)
+        mpc.deadline = max(deadline - (perf_counter() - started), 0.2 * deadline)
+        try:
+            return mpc.step(x, x_f, elapsed=elapsed)
+        finally:
+            mpc.deadline = deadline
 
     def _lqr_command(self, wanted: Array, held: float, entering: bool) -> Command:
         """Apply the rate limits, and note how long they may excuse a rising level."""

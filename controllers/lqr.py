@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -106,6 +107,10 @@ class Lqr:
 
     def _law(self, x_f: Array, u_bounds: Bounds | None = None) -> Law:
         """Return the law for a target, under `u_bounds` as well as the LQR's own."""
+        return next(law for law in self._design(x_f, u_bounds) if law is not None)
+
+    def _design(self, x_f: Array, u_bounds: Bounds | None) -> Iterator[Law | None]:
+        """Yield None wherever the work can pause, and then the law."""
         key = fingerprint(x_f, self.plant.params, *(u_bounds or ()))
         law = self._laws.get(key)
         if law is None:
@@ -113,19 +118,23 @@ class Lqr:
             if u_bounds is not None:
                 lower, upper = np.maximum(lower, u_bounds[0]), np.minimum(upper, u_bounds[1])
             u_f = self.plant.steady_input(x_f, (lower, upper))
-            law = Law(x_f, u_f, self._loop(x_f, u_f), (lower, upper))
+            yield None
+            A, B = self.plant.linearize(x_f, u_f)
+            yield None
+            law = Law(x_f, u_f, self._loop(x_f, A, B), (lower, upper))
             remember(self._laws, key, law)
-        return law
+        yield law
 
-    def _loop(self, x_f: Array, u_f: Array) -> LinearLoop:
-        A, B = self.plant.linearize(x_f, u_f)
-        if self._last_loop is None or not self._last_loop.fits(A, B):
+    def _loop(self, x_f: Array, A: Array, B: Array) -> LinearLoop:
+        last = self._last_loop
+        if last is None or not last.fits(A, B):
             try:
-                self._last_loop = design_loop(A, B, self._Q, self._R, self._dt, self._continuous)
+                last = design_loop(A, B, self._Q, self._R, self._dt, self._continuous, last)
             except ModelError as error:
                 where = f"{self.plant.name!r} at {x_f.tolist()}"
                 raise ModelError(f"no LQR stabilises {where}: {error}") from None
-        return self._last_loop
+            self._last_loop = last
+        return last
 
 
 def as_target(x_target: Any, plant: Plant) -> Array:

@@ -199,7 +199,9 @@ class TimeOptimalMPC:
     def _command(self, task: Task, course: Course | None, status: str) -> Command:
         pilot, bounds = self._pilot, self.problem.dt_bounds
         if course is None:
-            u = self._steady(self.problem._model, *task.ends)
+            # There is no time left to find the steady input of a new target.
+            late = status == "deadline"
+            u = self._steady.last if late else self._steady(self.problem._model, *task.ends)
             dt = bounds[0] if status == "optimal" and bounds[0] else pilot.hold_time(bounds)
             return Command(u, dt, task.N, "mpc", status, 0.0, None, _MESSAGES[status])
         plan, message = course.plan, self._schedule.message

@@ -10,6 +10,9 @@ import numpy as np
 from ..hypergraph.arguments import Array
 from ..hypergraph.errors import ModelError
 
+# Newton's iteration solves for all entries of P at once, which pays only for few states.
+_NEWTON_STATES = 8
+
 
 @dataclass(eq=False)
 class LinearLoop:
@@ -76,8 +79,19 @@ class LinearLoop:
         return (P + P.T) / 2
 
 
-def design_loop(A: Array, B: Array, Q: Array, R: Array, dt: float, continuous: bool) -> LinearLoop:
-    """Solve the Riccati equation, and make sure that the sampled loop is stable."""
+def design_loop(
+    A: Array,
+    B: Array,
+    Q: Array,
+    R: Array,
+    dt: float,
+    continuous: bool,
+    near: LinearLoop | None = None,
+) -> LinearLoop:
+    """Solve the Riccati equation, and make sure that the sampled loop is stable.
+
+    The gain of a loop that is `near` this one makes that several times quicker.
+    """
     from scipy.linalg import solve_continuous_are, solve_discrete_are
 
     advice = "the linearisation is not stabilisable, or Q ignores a mode that does not decay"
@@ -85,12 +99,11 @@ def design_loop(A: Array, B: Array, Q: Array, R: Array, dt: float, continuous: b
         with np.errstate(all="ignore"):
             free, forced = hold(A, dt)
             Bd = forced @ B
-            if continuous:
-                P = solve_continuous_are(A, B, Q, R)
-                K = np.linalg.solve(R, B.T @ P)
-            else:
-                P = solve_discrete_are(free, Bd, Q, R)
-                K = np.linalg.solve(R + Bd.T @ P @ Bd, Bd.T @ P @ free)
+            system = (A, B) if continuous else (free, Bd)
+            P = None if near is None else _newton(*system, Q, R, near.K, continuous)
+            if P is None:
+                P = (solve_continuous_are if continuous else solve_discrete_are)(*system, Q, R)
+            K = _gain(*system, R, P, continuous)
             loop = LinearLoop(A, B, K, dt, free - Bd @ K, P, Q + K.T @ R @ K)
             if loop.contraction < 1 - 1e-12:
                 return loop
@@ -99,6 +112,38 @@ def design_loop(A: Array, B: Array, Q: Array, R: Array, dt: float, continuous: b
     except ValueError:  # LinAlgError is one.
         pass
     raise ModelError(advice)
+
+
+def _gain(A: Array, B: Array, R: Array, P: Array, continuous: bool) -> Array:
+    BP = B.T @ P
+    return np.linalg.solve(R, BP) if continuous else np.linalg.solve(R + BP @ B, BP @ A)
+
+
+def _newton(A: Array, B: Array, Q: Array, R: Array, K: Array, continuous: bool) -> Array | None:
+    """Solve the Riccati equation by Kleinman's or Hewer's iteration; None if that fails."""
+    n = len(A)
+    if n > _NEWTON_STATES:
+        return None
+    eye, identity = np.eye(n), np.eye(n * n)
+
+    def kron(left: Array, right: Array) -> Array:
+        return (left[:, None, :, None] * right[None, :, None, :]).reshape(n * n, n * n)
+
+    try:
+        for _ in range(8):
+            F = (A - B @ K).T
+            lyapunov = -kron(F, eye) - kron(eye, F) if continuous else identity - kron(F, F)
+            P = np.linalg.solve(lyapunov, (Q + K.T @ R @ K).ravel()).reshape(n, n)
+            before, K = K, _gain(A, B, R, P, continuous)
+            # The error of P is of the order of this change squared.
+            if (np.abs(K - before) <= 1e-6 * np.abs(K)).all():
+                # Of all solutions, the stabilising one has its poles inside.
+                poles = np.linalg.eigvals(F)
+                stable = (poles.real if continuous else np.abs(poles) - 1).max() < -1e-9
+                return (P + P.T) / 2 if stable else None
+    except np.linalg.LinAlgError:
+        pass
+    return None
 
 
 def hold(A: Array, dt: float) -> tuple[Array, Array]:

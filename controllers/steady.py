@@ -14,7 +14,7 @@ class SteadyInput:
     """The input that holds a target, or else the admissible one nearest to zero."""
 
     def __init__(self) -> None:
-        self._key, self._input = b"", np.empty(0)
+        self._key, self.last = b"", np.empty(0)
 
     def __call__(self, model: Model, start: Array, target: Array) -> Array:
         """Return it, with the target's free components taken from the start."""
@@ -22,8 +22,8 @@ class SteadyInput:
         key = fingerprint(x, *model.params)
         if key != self._key:
             try:
-                self._input = model.plant.steady_input(x, model.u_bounds)
+                self.last = model.plant.steady_input(x, model.u_bounds)
             except ModelError:
-                self._input = model.resting_input
+                self.last = model.resting_input
             self._key = key
-        return self._input
+        return self.last

@@ -17,9 +17,9 @@ PLANTS = ("Van der Pol", "ECP")
 _MISMATCH, _NOISE = 0.15, 2e-3
 _FINAL_MISS, _MODE_CHANGES = 0.01, 5
 # At the paper's 1 ms, nearly all of the campaign's time would go into simulating the LQR.
-_LQR_DT = 0.01
-# Seconds that are left after the push.
-_SETTLING = {"Van der Pol": 6.0, "ECP": 4.0}
+_LQR_DT = 0.02
+# Seconds before the push, at the least, and after it.
+_TIMES = {"Van der Pol": (3.0, 5.0), "ECP": (2.0, 3.5)}
 
 
 class Trial(NamedTuple):
@@ -81,9 +81,10 @@ def draw_trial(name: str, seed: int) -> Trial:
     else:
         plant, push = van_der_pol(gain=gain, damping=damping), 0.4 * push
         start, target = _controllable_start(gain, damping, random), np.zeros(2)
-    when = random.uniform(3.5, 4.5)
+    before, after = _TIMES[name]
+    when = before + random.uniform(0, 1)
     noise = random.uniform(0, _NOISE)
-    return Trial(plant, start, target, noise, (when, push), when + _SETTLING[name], seed)
+    return Trial(plant, start, target, noise, (when, push), when + after, seed)
 
 
 def _controllable_start(gain: float, damping: float, random: np.random.Generator) -> Array:

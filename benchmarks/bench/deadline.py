@@ -6,6 +6,7 @@ import gc
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from time import thread_time
 
 import numpy as np
 
@@ -33,6 +34,8 @@ class _Loop:
         self._plant = (ecp220 if name == "ECP" else van_der_pol)(gain=0.9, damping=1.1)
         self._span = (-5.0, 8.0) if name == "ECP" else (-0.4, 0.4)
         self.targets = self.reached = 0
+        # The last step's processor time, which leaves out what other programs took from it.
+        self.busy = 0.0
 
     def steps(self) -> Iterator[Command]:
         """Yield each command but the first, for ever."""
@@ -41,7 +44,9 @@ class _Loop:
         while True:
             target, time, near = np.array([random.uniform(*self._span), 0.0]), 0.0, 0
             while near < _LINGER and time < _PATIENCE:
-                command = self._controller.step(x + 1e-3 * random.standard_normal(2), target)
+                measured, began = x + 1e-3 * random.standard_normal(2), thread_time()
+                command = self._controller.step(measured, target)
+                self.busy = thread_time() - began
                 x, time = self._plant.advance(x, command.u, command.dt), time + command.dt
                 near += near > 0 or np.linalg.norm(x - target) < _REACHED
                 yield command
@@ -64,8 +69,11 @@ def _progress(loop: _Loop, count: int) -> Iterator[Command]:
 
 
 def _timing(loop: _Loop, count: int) -> dict[str, str | int | float]:
-    steps = [(c.cpu_time, c.mode == "mpc", c.status == "deadline") for c in _progress(loop, count)]
-    seconds, is_mpc, cut = np.array(steps).T
+    steps = [
+        (c.cpu_time, loop.busy, c.mode == "mpc", c.status == "deadline")
+        for c in _progress(loop, count)
+    ]
+    seconds, busy, is_mpc, cut = np.array(steps).T
     # The LQR's steps are all quick, and would flatter the share.
     in_time = float((seconds[is_mpc > 0] <= _LATE).mean())
     met = in_time >= _SHARE_IN_TIME and loop.reached == loop.targets
@@ -75,6 +83,7 @@ def _timing(loop: _Loop, count: int) -> dict[str, str | int | float]:
         "targets reached": f"{loop.reached} of {loop.targets}",
         "cut short": int(cut.sum()),
         "MPC steps within 2.5 ms, %": 100 * in_time,
+        "in processor time, %": 100 * float((busy[is_mpc > 0] <= _LATE).mean()),
         "longest ms": 1e3 * float(seconds.max()),
         "verdict": f"goal of 99 % {'met' if met else 'missed'}",
     }

@@ -39,7 +39,7 @@ def run(out: Path, quick: bool) -> Rows:
     orders.append(("new_search", *_CHEAP))
     rows: Rows = []
     for order in tqdm(orders, "fallbacks", leave=False, disable=None):
-        seeds = range(1 if quick else 10)
+        seeds = range(1 if quick else 6)
         times, cpu, fallbacks = np.array([c.run(order, s) for c in courses for s in seeds]).T
         rows.append(
             {
