@@ -145,12 +145,10 @@ class Sampler:
         scores = self._scores(bundle)
         # The nearest ends of all tend to be alike, so take the best of each range of times. Ranges
         # where everything ends far away give their turn to the runners-up of the others.
-        bins = [
-            lanes[scores[lanes].argsort()] for lanes in np.array_split(np.arange(self.lanes), count)
-        ]
-        turns = [lanes[rank] for rank in range(min(map(len, bins))) for lanes in bins]
-        limit = max(30 * scores.min(), 3.0)
-        picks = sorted(turns, key=lambda k: scores[k] > limit)[:count]
+        bins = np.arange(self.lanes // count * count).reshape(count, -1)
+        turns = np.take_along_axis(bins, scores[bins].argsort(axis=1), axis=1).T.ravel()
+        far = scores[turns] > max(30 * scores.min(), 3.0)
+        picks = turns[far.argsort(kind="stable")][:count].tolist()
         return [
             Trajectory(
                 np.full(steps, tf[k] / steps), bundle.states[:, :, k], bundle.inputs[:, :, k]
