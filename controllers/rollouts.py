@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class Sampler:
     def _input_box(self) -> tuple[Array, Array]:
         """Return the bounds, with a range that makes a difference where there is none."""
         low, high = (side.copy() for side in self.model.u_bounds)
-        for i in np.flatnonzero(~np.isfinite(high - low)):
+        for i in np.flatnonzero(~np.isfinite(high - low)).tolist():
             rest, amplitude = self.model.resting_input[i], self._amplitude(i)
             low[i] = low[i] if low[i] > -np.inf else rest - amplitude
             high[i] = high[i] if high[i] < np.inf else rest + amplitude

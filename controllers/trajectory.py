@@ -90,7 +90,9 @@ def _at(rows: Array, positions: Array) -> Array:
 
 def straight_line(model: Model, start: Array, target: Array, N: int, tf: float) -> Trajectory:
     """Return states on a line, with free ends held at the start, and inputs nearest to zero."""
-    parts, progress = (_even if isinstance(model.grid, str) else _division)(model.grid, N)
+    parts, progress = (
+        _even("global", N) if isinstance(model.grid, str) else _division(model.grid, N)
+    )
     share = float(parts[0])
     first = min(max(tf * share, model.dt_bounds[0]), model.dt_bounds[1])
     way = [0.0 if b != b else b - a for a, b in zip(start.tolist(), target.tolist(), strict=True)]

@@ -55,7 +55,7 @@ class Callbacks:
         self.rows = np.flatnonzero(~s.is_constant[: p.m])
         self.is_inequality = p.is_inequality[self.rows]
         self.dummies = max(0, int(np.count_nonzero(~self.is_inequality)) + 1 - p.n)
-        self.shapes = {
+        self.shapes: dict[str, Any] = {
             "objective": (),
             "gradient": p.n + self.dummies,
             "constraints": len(self.rows),

@@ -1,5 +1,6 @@
 """The Python blocks of each page run in order, in one namespace and in an empty folder."""
 
+import importlib
 import re
 import sys
 import textwrap
@@ -38,3 +39,12 @@ def test_links_lead_to_files(page):
     prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!\w+:)([^)#]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "package", ["hypergraph", "hypergraph.sparsity", "solvers", "plants", "controllers"]
+)
+def test_the_api_page_names_everything_public(package):
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = importlib.import_module(f"hyperocp.{package}").__all__
+    assert [name for name in names if f"`{name}`" not in page] == []

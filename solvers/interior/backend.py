@@ -20,6 +20,7 @@ from .state import FILTER_SIZE, RUNNING, STATUSES, Filter, Iterate
 # How long compiled code runs before Python gets a chance to see Ctrl-C.
 _SLICE = 0.05
 _COLUMNS = ("iteration", "cost", "primal", "dual", "mu", "shift", "alpha", "restoring")
+_RECORD = list(zip(_COLUMNS, (int, *[float] * 6, bool), strict=True))
 
 
 class _Memory:
@@ -105,7 +106,7 @@ class InteriorPoint(Solver):
                 status, task = advance(it, task), RESUME
                 if stepwise and (status != RUNNING or it.iterations > len(records)):
                     records.append(self._record(it, len(records)))
-        log = np.rec.fromrecords(records, names=_COLUMNS) if self.log else None
+        log = np.array(records, dtype=_RECORD).view(np.recarray) if self.log else None
         return Outcome(STATUSES[status], it.iterations, log)
 
     def _record(self, it: Iterate, number: int) -> tuple[Any, ...]:

@@ -164,7 +164,7 @@ def largest(vector: Floats, size: int) -> float:
     # Magnitudes sort like their bit patterns, and a maximum of integers vectorises.
     most = 0
     for k in range(size):
-        most = max(most, np.float64(abs(vector[k])).view(np.int64))
+        most = max(most, int(np.float64(abs(vector[k])).view(np.int64)))
     found = float(np.int64(most).view(np.float64))
     return found if found == found else np.inf
 
