@@ -35,6 +35,17 @@ class Course:
         k = min(int(position), self.plan.N - 1)
         return states[:, k] + (position - k) * (states[:, k + 1] - states[:, k])
 
+    def input(self, held: float | None) -> Array:
+        """Return the input that is due, or with `held` the one for a smooth ramp between stages.
+
+        Under rate limits, a loop with a quicker clock could only lag behind the plan's steps.
+        """
+        plan = self.plan
+        if held is None:
+            return plan.inputs[:, self.due]
+        middles = (plan.time[1:] + plan.time[:-1]) / 2
+        return np.array([np.interp(self.age + held / 2, middles, row) for row in plan.inputs])
+
     def rest(self, tools: Replanner, task: Task, N: int | None = None) -> Trajectory:
         """Return what is left of the plan as a warm start, by default on the task's N."""
         return tools.fitted(self.plan._trajectory(), task, N or task.N, self.age)

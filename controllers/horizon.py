@@ -266,6 +266,11 @@ class Horizon:
         if not self._free:
             self._limits[1][0][0 if self._global else self.capacity - self.N] = dt
 
+    def set_longest(self, dt: float) -> None:
+        """Set the upper bound of the first interval, above the lower one, until N changes."""
+        if not self._free:
+            self._limits[1][1][0 if self._global else self.capacity - self.N] = dt
+
     def set_slack_scale(self, scale: float) -> None:
         """Set the size of a typical violation, for all soft terms."""
         for track in self._tracks.values():

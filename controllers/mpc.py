@@ -40,13 +40,15 @@ class TimeOptimalMPC:
     ================  ======================================================================
     optimal           from the problem as stated
     outside_bounds    the same, but the measured state is outside `x_bounds`
-    longer_horizon    with more intervals than the adaptation asked for
-    softened          from a plan that may miss state constraints and the target
     previous_plan     from the rest of the last plan
+    longer_horizon    with more time or intervals than the warm start had
+    softened          from a plan that may miss state constraints and the target
     new_search        from a search, after the warm start failed
     deadline          from a solve that the deadline cut short, and that the next step resumes
     no_plan           nothing worked; it is the steady input at the target, or the nearest to 0
     ================  ======================================================================
+
+    Under rate limits, a plan to a steady state ends on an input that its steady input can follow.
 
     Parameters
     ----------
@@ -125,6 +127,8 @@ class TimeOptimalMPC:
         start, target = self.problem._model.ends(x, x_target, "x")
         tools = self._prepared(start, target)
         if self.deadline:
+            if self._has_rates:
+                tools.limit_rates(self.u_bounds, target)
             plan = tools.searched(Task(start, target, tools.fresh_N, math.inf))
             tools.first = plan if plan.converged else None
 
@@ -166,10 +170,10 @@ class TimeOptimalMPC:
         window = model.u_bounds
         if self._has_rates:
             window = self._input_window(held if self._dt or elapsed is not None else None)
-            tools.limit_first_input(window)
+            tools.limit_rates(window, target)
         start = where_defined(model, measured) if self._has_bounds else measured
         task = Task(start, target, self._next_N(held), deadline)
-        command = self._command(task, *pilot.choose(tools, task, held))
+        command = self._command(task, *pilot.choose(tools, task, held), elapsed)
         command.u = clip(command.u, *window)
         if self._has_bounds:
             report_bounds(command, model, measured, pilot.scales)
@@ -196,21 +200,21 @@ class TimeOptimalMPC:
         dt = course.plan.dt
         return self._schedule.advance(1.0 if held == self._dt or dt <= 0 else held / dt, dt)
 
-    def _command(self, task: Task, course: Course | None, status: str) -> Command:
+    def _command(
+        self, task: Task, course: Course | None, status: str, elapsed: float | None
+    ) -> Command:
         pilot, bounds = self._pilot, self.problem.dt_bounds
         if course is None:
             # There is no time left to find the steady input of a new target.
             late = status == "deadline"
             u = self._steady.last if late else self._steady(self.problem._model, *task.ends)
-            dt = bounds[0] if status == "optimal" and bounds[0] else pilot.hold_time(bounds)
+            dt = pilot.hold_time(bounds)
             return Command(u, dt, task.N, "mpc", status, 0.0, None, _MESSAGES[status])
         plan, message = course.plan, self._schedule.message
         if status == "previous_plan":
-            due = course.due
-            dt = max(float(plan.time[due + 1]) - course.age, bounds[0])
-            return Command(
-                plan.inputs[:, due], dt, task.N, "mpc", status, 0.0, plan, _MESSAGES[status]
-            )
+            u = course.input(float(elapsed) if self._has_rates and elapsed else None)
+            dt = max(float(plan.time[course.due + 1]) - course.age, bounds[0])
+            return Command(u, dt, task.N, "mpc", status, 0.0, plan, _MESSAGES[status])
         dt = plan.dt
         if status == "deadline":
             dt, message = min(dt, pilot.hold_time(bounds)), _MESSAGES[status]

@@ -9,16 +9,19 @@ import numpy as np
 from ..hypergraph.arguments import Array
 from .course import Course
 from .lqr import fingerprint
+from .model import Model
 from .plan import Plan
-from .replanning import ITERATIONS, WORTH_STARTING, Replanner, Task
+from .replanning import ITERATIONS, PROGRESS, WORTH_STARTING, Replanner, Task
+from .rollouts import _misses
 from .softening import outside_bounds
+from .terms import Term, stage
 from .trajectory import Trajectory, straight_line
 
 # In shares of each state's scale: what counts as arrived, as following the plan, and as the same
 # target moved a little.
 _ARRIVED, _ON_PLAN, _NEARBY = 1e-7, 0.02, 0.1
-# A softened plan that leaves more of the way undone may have stopped at an obstacle.
-_PROGRESS = 0.5
+# A plan this many times as long as the rest of the last one may be a fault of the grid.
+_DETOUR = 1.5
 # An unfinished solve whose scaled constraints are missed by less than this is worth following.
 _ROUGH = 0.01
 # How long to hold an input when neither a plan nor `dt_bounds` suggests a time.
@@ -78,9 +81,15 @@ class Pilot:
         for course in (self.course, self.unfinished):
             if course is not None:
                 course.age += held
-        if not model.dt_bounds[0] and self._has_arrived(tools, task):
+        arrived = self._has_arrived(tools, task)
+        if arrived and not model.dt_bounds[0]:
             self._drop_course()
             return None, "optimal"
+        if arrived:
+            # One interval cannot take a solver's tolerance out of more states than it has inputs.
+            task = task._replace(
+                start=np.where(task.target == task.target, task.target, task.start)
+            )
         if self.course is None or self._astray:
             task = task._replace(N=max(tools.fresh_N, task.N if self.course else 0))
         if self.course is not None and model.plant.angles:
@@ -88,20 +97,19 @@ class Pilot:
         if self.course is not None and not self._todo and self.unfinished is None:
             plan, self._spent = self.course.resolved(tools, task), 0
             if plan.converged:
-                return self._accept(tools, *self._refined(tools, task, plan, self.course))
+                return self._accept(tools, task, plan, "optimal")
             self._checked(plan, "optimal")
         elif self.unfinished is not None and (found := self._resume(tools, task, self.unfinished)):
-            return self._accept(tools, *found)
-        if self._has_arrived(tools, task):
-            self._drop_course()
-            return None, "optimal"
+            return self._accept(tools, task, *found)
         return self._recover(tools, task)
 
     def _has_arrived(self, tools: Replanner, task: Task) -> bool:
         for x, goal, scale in zip(*(a.tolist() for a in (*task.ends, self.scales)), strict=True):
             if abs(x - goal) > _ARRIVED * scale + 1e-13 * (1 + abs(goal)):
                 return False
-        return not any(term.terminal for term in tools.model.terms)
+        return all(
+            _is_met(term, tools.model, task.start) for term in tools.model.terms if term.terminal
+        )
 
     def _retarget(self, tools: Replanner, target: Array) -> None:
         earlier, self._target = self._target, target
@@ -117,26 +125,19 @@ class Pilot:
         gaps = tools.model.plant.difference(np.nan_to_num(x), np.nan_to_num(y))
         return bool((np.abs(gaps) <= tolerance).all())
 
-    def _accept(self, tools: Replanner, plan: Plan, status: str) -> tuple[Course, str]:
-        if status == "new_search" or self.course is None:
-            if plan._layout is tools.horizon.layout:
-                self.scales = np.maximum(self.scales, tools.horizon.state_scales)
+    def _accept(self, tools: Replanner, task: Task, plan: Plan, status: str) -> tuple[Course, str]:
+        last = self.course
+        if last is None or plan.tf > _DETOUR * (last.plan.tf - last.age):
+            usual = max(self._usual_dt, last.plan.dt) if last else None
+            plan, status = tools.revised(plan, task, usual) or (plan, status)
+        if status == "new_search" or last is None:
+            self.scales = np.maximum(self.scales, tools.scales_of(plan))
             self._usual_dt = max(self._usual_dt, plan.dt if plan.tf > 1e-9 else 0.0)
         if self._todo or self.unfinished or self._astray or status != "optimal":
             self._drop_attempts()
             tools.forget()
         self.course, self._settings = Course(plan, status), _settings(tools)
         return self.course, status
-
-    def _refined(self, tools: Replanner, task: Task, plan: Plan, last: Course) -> tuple[Plan, str]:
-        """After a push, keep a few very long intervals from standing in for a whole manoeuvre."""
-        usual = max(self._usual_dt, last.plan.dt)
-        if plan.dt > 2 * usual > 0 and tools.fresh_N > plan.N and task.time_left > WORTH_STARTING:
-            N = min(math.ceil(plan.tf / usual), tools.fresh_N)
-            finer = tools.solved(tools.fitted(plan._trajectory(), task, N), task)
-            if finer.converged:
-                return finer, "longer_horizon"
-        return plan, "optimal"
 
     def _order(self, tools: Replanner, task: Task) -> list[str]:
         """Return the attempts that are worth making."""
@@ -161,13 +162,16 @@ class Pilot:
                 break
             self._spent = 0
             if found := self._attempt(tools, task, name):
-                return self._accept(tools, *found)
+                return self._accept(tools, task, *found)
             del self._todo[0]
         return self._last_resort(tools, task)
 
     def _attempt(self, tools: Replanner, task: Task, name: str) -> Found:
         if name == "softened":
-            return self._judged(*tools.softened(self._guess(tools, task), task))
+            guess = self._guess(tools, task)
+            # The guess's dt limits the plan's, and the rest of a course may be very short.
+            factor = max(self.hold_time(tools.model.dt_bounds) / guess.steps[0], 1.0)
+            return self._judged(*tools.softened(guess, task, factor))
         if name in _STRETCHES:
             plan = tools.longer(self._guess(tools, task), task, _STRETCHES[name])
             return self._checked(plan, "longer_horizon")
@@ -224,7 +228,7 @@ class Pilot:
 
     def _judged(self, plan: Plan, undone: float) -> Found:
         """Pass a softened plan only if it gets well along."""
-        if plan.converged and undone >= _PROGRESS:
+        if plan.converged and undone >= PROGRESS:
             self._makeshift = plan
             return None
         return self._checked(plan, "softened")
@@ -252,6 +256,12 @@ class Pilot:
         if course is not None and course.due < course.plan.N:
             return course, "previous_plan"
         return None, "deadline" if rough or self._todo else "no_plan"
+
+
+def _is_met(term: Term, model: Model, x: Array) -> bool:
+    """Tell whether a terminal edge is a constraint that holds without moving."""
+    known = {stage.x: x, stage.u: model.resting_input, stage.dt: np.zeros(1)}
+    return term.is_constraint and bool((_misses(term, known) <= 1e-9).all())
 
 
 def _settings(tools: Replanner) -> bytes:

@@ -19,7 +19,8 @@ from .plan import Plan
 from .planner import solve_from
 from .rollouts import Sampler
 from .search import Search
-from .softening import Softened
+from .softening import Softened, outside_bounds
+from .steady import Landing
 from .trajectory import Trajectory, straight_line
 
 # A warm start that needs more than this is lost, and the fallbacks are quicker.
@@ -28,6 +29,8 @@ ITERATIONS = 100
 WORTH_STARTING = 2e-4
 # A plan whose dt is on its upper bound would fail at the least mismatch.
 _SLACK = 1.05
+# A softened plan that leaves more of the way undone may have stopped at an obstacle.
+PROGRESS = 0.5
 # Few enough roll-outs that a batch takes well under a millisecond for a small plant.
 _HURRIED_LANES = 64
 
@@ -78,6 +81,8 @@ class Replanner:
         self.first: Plan | None = None
         self._patient = for_feedback(solver)
         self._solver = replace(self._patient, max_iterations=min(solver.max_iterations, ITERATIONS))
+        self._landing = Landing(model)
+        model = self._landing.model
         self._search = Search(model)
         line = straight_line(model, *task.ends, task.N, 1.0)
         self.horizon = Horizon(model, line, N_max)
@@ -93,7 +98,7 @@ class Replanner:
         solve_from(self.horizon, InteriorPoint(max_iterations=1), line, task.ends)
         self._soft.solve(brief, line, task.ends, math.inf)
         with np.errstate(all="ignore"):
-            Sampler(self.model, task.ends, task.N, 0, _HURRIED_LANES).draw(1, 4, 2.0, 2)
+            Sampler(self.horizon.model, task.ends, task.N, 0, _HURRIED_LANES).draw(1, 4, 2.0, 2)
         solve_from(self.horizon, brief, line, task.ends)
         started = time.perf_counter()
         solution = self._search.run(self.horizon, brief, task.ends, effort=0.01).solution
@@ -107,8 +112,9 @@ class Replanner:
         self._sampler: Sampler | None = None
         self._drawn: list[Trajectory] = []
 
-    def limit_first_input(self, bounds: Bounds) -> None:
-        """Bound the input that will be applied."""
+    def limit_rates(self, bounds: Bounds, target: Array) -> None:
+        """Bound the input that will be applied, and tie the last one to the target's."""
+        self._landing.aim(target)
         self.horizon.limit_first_input(bounds)
         self._soft.horizon.limit_first_input(bounds)
 
@@ -156,9 +162,37 @@ class Replanner:
         """Return `least`, or as many more intervals as a duration needs and N_max allows."""
         return min(max(math.ceil(tf / self.model.dt_bounds[1]), least), self.N_max)
 
-    def softened(self, guess: Trajectory, task: Task) -> tuple[Plan, float]:
+    def softened(self, guess: Trajectory, task: Task, room: float = 1.0) -> tuple[Plan, float]:
         """Return a plan that may miss its constraints, and the share of the way it leaves undone."""
-        return self._soft.solve(self._solver, guess, task.ends, task.deadline)
+        return self._soft.solve(self._solver, guess, task.ends, task.deadline, room)
+
+    def revised(self, plan: Plan, task: Task, usual_dt: float | None) -> tuple[Plan, str] | None:
+        """Return a better plan and its status, if this one has far longer intervals than usual.
+
+        After a push, a few intervals can stand in for a whole manoeuvre. From outside its bounds,
+        a state can return within one interval only if all of them are that long.
+        """
+        if task.time_left < WORTH_STARTING or plan._layout is not self.horizon.layout:
+            return None
+        outside = bool(outside_bounds(self.model, task.start, self.horizon.state_scales))
+        if usual_dt is None and outside:
+            inside = task._replace(start=np.clip(task.start, *self.model.x_bounds))
+            usual = self.solved(self.fitted(plan._trajectory(False), inside, plan.N), inside)
+            usual_dt = usual.dt if usual.converged else None
+        if not usual_dt or plan.dt <= 2 * usual_dt:
+            return None
+        N = max(min(math.ceil(plan.tf / usual_dt), self.fresh_N), plan.N)
+        guess = self.fitted(plan._trajectory(not outside), task, N)
+        if outside:
+            soft, undone = self.softened(self._retimed(guess, usual_dt / guess.steps[0]), task)
+            return (soft, "softened") if soft.converged and undone < PROGRESS else None
+        finer = self.solved(guess, task) if plan.N < N else None
+        return (finer, "longer_horizon") if finer and finer.converged else None
+
+    def scales_of(self, plan: Plan) -> Array:
+        """Return the scales of the states in the last solve on a plan's graph."""
+        hard = plan._layout is self.horizon.layout
+        return (self.horizon if hard else self._soft.horizon).state_scales
 
     def searched(self, task: Task) -> Plan:
         """Start afresh, on a fresh horizon and then on longer ones if dt is bounded."""
@@ -196,7 +230,7 @@ class Replanner:
         if self._sampler is None:
             self._seed += 1
             N = self.fresh_N if self._seed % 2 else self.N_max
-            self._sampler = Sampler(self.model, task.ends, N, self._seed, _HURRIED_LANES)
+            self._sampler = Sampler(self.horizon.model, task.ends, N, self._seed, _HURRIED_LANES)
         else:
             stretch = 3.0 * 2 ** ((self._seed - 1) % 3)
             self._drawn, self._sampler = self._sampler.draw(3, 12, stretch, 4), None

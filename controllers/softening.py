@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import operator
 from dataclasses import replace
 from typing import Any
@@ -14,7 +13,7 @@ from ..hypergraph.arguments import Array
 from ..solvers import Solver
 from .command import Command
 from .horizon import Horizon
-from .model import Model
+from .model import Model, finite_limits
 from .plan import Plan
 from .planner import solve_once
 from .scales import estimate_scales
@@ -24,6 +23,8 @@ from .trajectory import Trajectory
 # Missing the target by a state's whole range costs this many times the plan's duration. So does
 # passing a bound by that much for a single stage.
 _PRICE = 50.0
+# How many times longer than in its guess an interval may get.
+_LONGEST = 2.0
 # As a share of the state's scale.
 _ON_BOUND = 1e-6
 
@@ -39,8 +40,8 @@ def _near_target(x: Any, target: Any, gain: Any) -> Any:
 
 
 def _limits_states(term: Term) -> bool:
-    """An inequality on the inputs alone can always be kept, so it stays hard."""
-    reads_state = stage.x in term.arguments or stage.x_next in term.arguments
+    """A stage's inequality on the inputs alone can always be kept, so it stays hard."""
+    reads_state = term.terminal or stage.x in term.arguments or stage.x_next in term.arguments
     return term.edge_type.kind == "inequality" and reads_state
 
 
@@ -67,12 +68,7 @@ class Softened:
         self.horizon = Horizon(soft, sample, capacity)
 
     def _soft_bounds(self) -> Term:
-        limits = tuple(
-            (i, sign, float(bound))
-            for sign, bounds in zip((-1.0, 1.0), self._model.x_bounds, strict=True)
-            for i, bound in enumerate(bounds)
-            if math.isfinite(bound)
-        )
+        limits = finite_limits(self._model.x_bounds)
 
         @inequality(linear=True, name="soft state bounds")
         def within(x: Any, gain: Any) -> Any:
@@ -81,9 +77,20 @@ class Softened:
         return Term(within.frozen(), (stage.x, self._gain), within.name, False, 1.0)
 
     def solve(
-        self, solver: Solver, guess: Trajectory, ends: tuple[Array, Array], deadline: float
+        self,
+        solver: Solver,
+        guess: Trajectory,
+        ends: tuple[Array, Array],
+        deadline: float,
+        room: float = 1.0,
     ) -> tuple[Plan, float]:
-        """Return a plan, and the share of the way to the target that it leaves undone."""
+        """Return a plan, and the share of the way to the target that it leaves undone.
+
+        `room` multiplies the limit on the length of an interval.
+        """
+        # Violations cost only at grid points, so very long intervals would step over them.
+        self.horizon.resize(len(guess.steps))
+        self.horizon.set_longest(min(_LONGEST * room * guess.steps[0], self._model.dt_bounds[1]))
         start, target = ends
         scales = estimate_scales(self._model, guess)
         price, fixed = _PRICE * scales.dt * len(guess.steps), target == target
