@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,9 @@ from ..hypergraph.admission import MAX_COMPONENTS, check_edge_size
 from ..hypergraph.arguments import Array, as_bounds, as_choice, as_count, as_positive
 from ..plants import Plant, as_plant
 from ..solvers import Solver
+from ..solvers.diagnosis import diagnose
 from ..solvers.dispatch import as_solver, conclude
+from ..solvers.solution import raise_if_failed
 from .grids import Grid, as_grid, is_free, shares
 from .horizon import Horizon
 from .integrators import Integrator, as_integrator
@@ -249,8 +252,35 @@ class MinimumTime:
                 if not plan.converged and tf_guess is None and plan.solution.status != "time_limit":
                     line = self._line(ends, self._search.time_scale(ends, self._N))
                     plan = solve_from(horizon, self._solver, line, ends)
-            conclude(horizon.graph, plan.solution, check, self._solver.time_limit)
+            if not plan.converged:
+                self._explain(horizon, plan, ends)
+        if check:
+            raise_if_failed(plan.solution)
         return plan
+
+    def _explain(self, horizon: Horizon, plan: Plan, ends: tuple[Array, Array]) -> None:
+        """Diagnose a failure, and add what a minimum-time problem suggests about it."""
+        solution, detail = plan.solution, plan.solution.detail
+        conclude(horizon.graph, solution, False, self._solver.time_limit)
+        collapsed = any(c.kind == "lower" and c.name == "dt" for c in solution.diagnosis)
+        if collapsed and not self.dt_bounds[0]:
+            # With no time at all, no input matters, and so none would be named.
+            floor = self._search.time_scale(ends, self._N) / self._N
+            horizon.set_shortest(min(floor, self.dt_bounds[1] / 2))
+            try:
+                solution.detail = detail
+                diagnose(horizon.graph, solution, math.inf, ignore=("lower", "dt"))
+            finally:
+                horizon.set_shortest(0.0)
+        loose = np.array(self.plant.input_names)[np.isinf(self.u_bounds).any(axis=0)]
+        if loose.size and solution.status in (
+            "iteration_limit",
+            "stalled",
+            "inaccurate",
+            "unbounded",
+        ):
+            hint = f"No shortest time may exist while u_bounds leaves {', '.join(loose)} unbounded."
+            solution.detail = f"{solution.detail} {hint}".strip()
 
     def _adopt(self, plan: Plan, ends: tuple[Array, Array]) -> Trajectory:
         sizes = (plan.plant.n_states, plan.plant.n_inputs)

@@ -18,6 +18,8 @@ from .integrators import RK4, Integrator, RungeKutta
 from .terms import Parameter, Term, stage
 
 Bounds = tuple[Array, Array]
+# Bounds further than this from their middle may say nothing about an input's size.
+WIDE = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +74,11 @@ class Model:
     def resting_input(self) -> Array:
         """The admissible input nearest to zero."""
         return np.clip(0.0, *self.u_bounds)
+
+    @cached_property
+    def has_wide_inputs(self) -> bool:
+        """Whether an input has no bounds, or wide ones."""
+        return bool((self.u_bounds[1] - self.u_bounds[0] > 2 * WIDE).any())
 
     @cached_property
     def bounds_states(self) -> bool:
@@ -142,18 +149,13 @@ class Model:
         return start, target
 
 
-def finite_limits(bounds: Bounds) -> tuple[tuple[int, float, float], ...]:
-    """Return each finite bound as its component, -1 for lower or 1 for upper, and its value."""
-    return tuple(
-        (i, sign, float(limit))
-        for sign, side in zip((-1.0, 1.0), bounds, strict=True)
-        for i, limit in enumerate(side)
-        if math.isfinite(limit)
-    )
-
-
 def _rate_limit(bounds: Bounds, names: tuple[str, ...]) -> tuple[Term, list[str]] | None:
-    limits = finite_limits(bounds)
+    limits = tuple(
+        (i, sign, float(rate))
+        for sign, rates in zip((-1.0, 1.0), bounds, strict=True)
+        for i, rate in enumerate(rates)
+        if math.isfinite(rate)
+    )
     if not limits:
         return None
 

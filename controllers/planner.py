@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ..hypergraph.arguments import Array
 from ..solvers import Solver
 from .horizon import Horizon
@@ -44,12 +46,17 @@ def solve_from(
     model = horizon.model
     scales = estimate_scales(model, guess)
     plan = _solve_above_floor(horizon, solver, guess, ends, scales, deadline, floor)
-    for _ in range(_RESCALINGS):
-        if not plan.converged or _plainly_suit(scales, plan):
+    for attempt in range(_RESCALINGS + 1):
+        if not plan.converged or (not model.has_wide_inputs and _plainly_suit(scales, plan)):
             break
         found = estimate_scales(model, plan._trajectory(False), solved=True)
         # A final time of nothing has no scale to find.
         if scales.suit(found) or plan.tf <= 0 or model.coincide(*ends):
+            break
+        if attempt == _RESCALINGS:
+            # Only a start that needs no move can be as quick as one likes.
+            if (np.abs(ends[0] - ends[1]) > 0).any():
+                plan.solution.status = "unbounded" if found.dt < scales.dt else "inaccurate"
             break
         scales = found
         plan = _after(plan, solve_once(horizon, solver, plan._trajectory(), ends, scales, deadline))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..hypergraph.arguments import Array
-from .model import Model
+from .model import WIDE, Model
 from .terms import Parameter, Term, stage
 from .trajectory import Trajectory
 
@@ -29,25 +29,38 @@ class Sampler:
     """Draws guesses for one pair of ends. Nothing in it depends on units or offsets."""
 
     def __init__(
-        self, model: Model, ends: tuple[Array, Array], N: int, seed: int, lanes: int
+        self,
+        model: Model,
+        ends: tuple[Array, Array],
+        N: int,
+        seed: int,
+        lanes: int,
+        narrow: bool = False,
     ) -> None:
         self.model, (self.start, self.target) = model, ends
         self.random, self.lanes = np.random.default_rng(seed), lanes
         self.limits = (max(N * model.dt_bounds[0], 0.0), N * model.dt_bounds[1])
-        self.low, self.high = self._input_box()
+        self.low, self.high = self._input_box(narrow)
         self.time_scale = self._survey()
 
-    def _input_box(self) -> tuple[Array, Array]:
-        """Return the bounds, with a range that makes a difference where there is none."""
+    def _input_box(self, narrow: bool) -> tuple[Array, Array]:
+        """Return the bounds, or the range that makes a difference where they are far wider.
+
+        With `narrow`, a wide bound counts as none, since people write 1e9 for that.
+        """
         low, high = (side.copy() for side in self.model.u_bounds)
-        for i in np.flatnonzero(~np.isfinite(high - low)).tolist():
+        for i in np.flatnonzero(high - low > 2 * WIDE).tolist():
             rest, amplitude = self.model.resting_input[i], self._amplitude(i)
-            low[i] = low[i] if low[i] > -np.inf else rest - amplitude
-            high[i] = high[i] if high[i] < np.inf else rest + amplitude
+            telling = amplitude is not None and amplitude < 0.01 * (high[i] - low[i])
+            if telling or narrow:
+                reach = amplitude if telling and amplitude else math.pi
+                low[i], high[i] = max(low[i], rest - reach), min(high[i], rest + reach)
+            low[i] = low[i] if low[i] > -np.inf else rest - math.pi
+            high[i] = high[i] if high[i] < np.inf else rest + math.pi
         return low, high
 
-    def _amplitude(self, i: int) -> float:
-        """Return where a constraint stops an input, or where its effect levels off, as an angle's."""
+    def _amplitude(self, i: int) -> float | None:
+        """Return where a constraint stops an input, or where its effect levels off."""
         model = self.model
         offsets = np.outer(_AMPLITUDES, [1.0, -1.0]).ravel()
         u = np.repeat(model.resting_input[:, None], len(offsets) + 1, axis=1)
@@ -64,7 +77,7 @@ class Sampler:
         rates = model.dynamics.map(self.start, u, *model.params)
         effect = np.fmax.accumulate(np.abs(rates[:, 1:] - rates[:, :1]), axis=1)
         level = np.abs(offsets[(effect >= 0.8 * effect[:, -1:]).all(axis=0).argmax()])
-        return 1.5 * float(level) if _AMPLITUDES[4] < level < _AMPLITUDES[-5] else math.pi
+        return 1.5 * float(level) if _AMPLITUDES[4] < level < _AMPLITUDES[-5] else None
 
     def _inputs(self, steps: int, count: int, pieces: int) -> Array:
         """Draw inputs of up to `pieces` constant or sloping pieces, most of them on a bound."""

@@ -15,7 +15,7 @@ import numpy as np
 from ..hypergraph.arguments import Array
 from ..hypergraph.kernels.interrupts import interruptible
 from ..hypergraph.native import Entry, Floats, Struct, call, compiled, scalar_loops, tail
-from .model import Model
+from .model import WIDE, Model
 from .trajectory import Trajectory
 
 # Eight points of the guess, each with a pattern of extreme inputs and with its opposite.
@@ -97,11 +97,12 @@ def _measure_guess(s: _Survey) -> None:
         s.extent[i] = high - low
     for i in range(s.states, s.states + s.inputs):
         scale = (s.upper[i] - s.lower[i]) / 2
-        if scale == math.inf:
-            scale = 0.0
+        if scale > WIDE:
+            used = 0.0
             for k in range(s.N):
-                scale = max(scale, abs(s.u[k * s.inputs + i - s.states]))
-            scale = scale if scale > 1e-9 else 1.0
+                used = max(used, abs(s.u[k * s.inputs + i - s.states]))
+            if 1e-9 < used < 0.01 * scale or scale == math.inf:
+                scale = used if used > 1e-9 else 1.0
         s.scale[i] = s.shift[i] = scale if scale > 0 else 1.0
     parameters = tail(s.points, (s.states + s.inputs) * _PROBES)
     for at in range(s.parameters * _PROBES):

@@ -12,6 +12,7 @@ import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -31,7 +32,7 @@ MAX_EFFORT = 1000
 _COARSE_N, _FINE_N = 20, 100
 _STARTS, _LANES, _ROUNDS = 12, 768, 12
 # Iterations times the work of one, in units that make this about a second on one core.
-_BUDGET = 2.5e7
+_BUDGET = 3e7
 _COARSE = InteriorPoint(tolerance=1e-5, max_iterations=120)
 _FINE = InteriorPoint(tolerance=1e-7, max_iterations=300)
 # Costs closer than this count as one optimum.
@@ -140,7 +141,10 @@ class _Run:
         self.N, self.deadline = horizon.N, deadline
         self.slow = Workspace.of(horizon.graph, True, "accurate").program.calls_python
         self.effort = effort / 4 if self.slow else effort
-        self.sampler = Sampler(self.model, ends, self.N, seed, 48 if self.slow else _LANES)
+        self.draw_from = partial(
+            Sampler, self.model, ends, self.N, seed, 48 if self.slow else _LANES
+        )
+        self.sampler = self.draw_from()
         self.fine_N = min(self.N, _FINE_N)
         self.coarse: list[Plan] = []
         self.refined: list[float] = []
@@ -154,6 +158,8 @@ class _Run:
         tf = tf_guess or 1.5 * self.sampler.time_scale
         there = self.model.coincide(*self.ends) and not self.model.dt_bounds[0]
         for round_ in range(0 if there else math.ceil(_ROUNDS * self.effort)):
+            if round_ in (1, 3) and not self.found and self.model.has_wide_inputs:
+                self.sampler = self.draw_from(narrow=round_ == 1)
             self._explore(self._starts(round_, tf))
             self._refine()
             if self._settled() or time.perf_counter() > self.deadline:
@@ -211,7 +217,7 @@ class _Run:
                 future.result()
         solved = [plan for plan in plans if plan is not None]
         width = self.model.plant.n_states + self.model.plant.n_inputs + 2
-        size = width**2 * (300 if self.slow else 1)
+        size = (width**2 + 15) * (300 if self.slow else 1)
         self.work += sum((plan.solution.iterations + 5) * plan.N * size for plan in solved)
         return solved
 
@@ -242,6 +248,8 @@ class _Run:
         self.found = sorted(self.found + [plan for plan in plans if plan.converged], key=_cost)
 
     def _settled(self) -> bool:
+        if self.nearest and self.nearest.solution.status == "unbounded":
+            return True
         if self.work > _BUDGET * self.effort * (1 if self.found else 2):
             return True
         if not self.found:

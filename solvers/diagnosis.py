@@ -19,11 +19,14 @@ _SHOWN = 6
 _MOST_ENTRIES = 20_000
 
 
-def diagnose(graph: Graph, solution: Solution, deadline: float) -> None:
+def diagnose(
+    graph: Graph, solution: Solution, deadline: float, ignore: tuple[str, str] | None = None
+) -> None:
     """Fill in the `diagnosis` and `detail` of a solution that ended at an infeasible point.
 
     At a point of least violation, the multipliers that do not vanish belong to exactly those
-    bounds and constraints that keep the violation from falling further.
+    bounds and constraints that keep the violation from falling further. `ignore` is the kind and
+    name of a bound that the caller has added itself.
     """
     with graph.lock:
         least = LeastViolation(max_iterations=300).attempt(graph, Start(solution.values), deadline)
@@ -38,6 +41,7 @@ def diagnose(graph: Graph, solution: Solution, deadline: float) -> None:
         p = s.p
         bounds = _conflicts(graph, p.component[: p.n], s.z[: p.n], bounds=True)
         rows = _conflicts(graph, p.row_position[: p.m], s.lam[: p.m], bounds=False)
+    bounds = [bound for bound in bounds if (bound.kind, bound.name) != ignore]
     solution.diagnosis = (*bounds, *rows)
     listed = "; ".join(str(conflict) for conflict in (*bounds[:_SHOWN], *rows[:_SHOWN]))
     more = len(solution.diagnosis) - len(bounds[:_SHOWN]) - len(rows[:_SHOWN])

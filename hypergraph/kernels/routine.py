@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -170,7 +171,7 @@ class Routine:
                 "callback, which makes a solve about 100 to 1000 times slower. Plain functions "
                 "of numbers, arrays, tuples, numpy and math compile.",
                 SlowFunctionWarning,
-                stacklevel=2,
+                stacklevel=_depth_of_user(),
             )
             function.warned = True
         return routes.from_python(
@@ -182,3 +183,12 @@ def _first_sentence(error: Exception) -> str:
     lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()
     telling = (line.strip() for line in lines if line.strip() and "Failed in nopython" not in line)
     return next(telling, type(error).__name__)[:200]
+
+
+def _depth_of_user() -> int:
+    """Return the stack level of the nearest caller outside this project."""
+    project = __name__.partition(".")[0]
+    depth, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == project:
+        depth, frame = depth + 1, frame.f_back
+    return depth

@@ -65,7 +65,13 @@ def spy(graph: Graph, matrix: str = "hessian", exact: bool = False, *, ax: Any =
         _draw_entries(ax, getattr(View(graph, False), matrix)(), _PALE)
     _draw_entries(ax, pattern, _INK)
     height, width = pattern.shape
-    ax.set(xlim=(-0.5, max(width, 1) - 0.5), ylim=(max(height, 1) - 0.5, -0.5), aspect="equal")
+    # In a large matrix, the frame would otherwise hide a dense last row and column.
+    edge = 0.5 + (0.01 * max(width, height) if max(width, height) > 100 else 0.0)
+    ax.set(
+        xlim=(-edge, max(width, 1) - 1 + edge),
+        ylim=(max(height, 1) - 1 + edge, -edge),
+        aspect="equal",
+    )
     share = 100 * pattern.nnz / max(height * width, 1)
     title = f"{MATRICES[matrix]}, {height:,} × {width:,}: {pattern.nnz:,} non-zeros ({share:.3g} %)"
     ax.set_title(title, fontsize=9)

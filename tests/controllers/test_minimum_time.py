@@ -151,6 +151,7 @@ def test_terminal_edges_give_target_sets(solver):
     problem.add_stage_edge(inequality(lambda u: u @ u - 4), stage.u)
     problem.add_terminal_edge(inequality(lambda x: (x[0] - 3) ** 2 + (x[1] - 4) ** 2 - 1), stage.x)
     assert problem.solve([0, 0], [None, None]).tf == pytest.approx(2, rel=1e-6)
+    assert problem.solve([3, 3.5], [None, None]).tf == pytest.approx(0, abs=1e-7)
     problem.add_terminal_edge(equality(lambda x: x[0] - 3), stage.x)
     assert problem.solve([0, 0], [None, None]).tf == pytest.approx(18**0.5 / 2, rel=1e-6)
 

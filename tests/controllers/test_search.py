@@ -119,6 +119,31 @@ def test_a_conflict_is_named_in_the_users_words():
     assert "dynamics of" in message
 
 
+def test_an_input_that_cannot_brake_is_named():
+    solution = (
+        mass_problem(u_bounds=(0, 1), N=10).solve([0, 0], [1, 0], effort=0.2, check=False).solution
+    )
+    assert solution.status == "infeasible"
+    assert "lower bound of force" in solution.message
+    assert "bound of dt" not in solution.message
+
+
+def test_huge_bounds_may_stand_for_none():
+    def zermelo(x, u):
+        return np.cos(u[0]) - x[1], np.sin(u[0])
+
+    plan = mass_problem(zermelo, u_bounds=(-1e6, 1e6)).solve([3.5, -1.8], [0, 0])
+    assert plan.tf == pytest.approx(5.265366, rel=1e-5)
+    # With the first and last input free, the rate limit alone allows t_f = 6^(1/3) for many stages.
+    plan = mass_problem(u_bounds=(-1e9, 1e9), du_bounds=(-2, 2)).solve([0, 0], [1, 0])
+    assert plan.tf == pytest.approx(6 ** (1 / 3), rel=1e-3)
+
+
+def test_without_input_bounds_there_is_no_shortest_time():
+    with pytest.raises(SolveError, match="leaves force unbounded"):
+        mass_problem(u_bounds=None, N=10).solve([0, 0], [1, 0])
+
+
 def test_a_target_outside_the_bounds_is_refused():
     with pytest.raises(ModelError, match="upper bound of position"):
         mass_problem(x_bounds=(None, [0.8, None])).solve([0, 0], [1, 0])
