@@ -149,13 +149,18 @@ class Model:
         return start, target
 
 
-def _rate_limit(bounds: Bounds, names: tuple[str, ...]) -> tuple[Term, list[str]] | None:
-    limits = tuple(
-        (i, sign, float(rate))
-        for sign, rates in zip((-1.0, 1.0), bounds, strict=True)
-        for i, rate in enumerate(rates)
-        if math.isfinite(rate)
+def finite_limits(bounds: Bounds) -> tuple[tuple[int, float, float], ...]:
+    """Return each finite bound as its component, -1 for lower or 1 for upper, and its value."""
+    return tuple(
+        (i, sign, float(limit))
+        for sign, side in zip((-1.0, 1.0), bounds, strict=True)
+        for i, limit in enumerate(side)
+        if math.isfinite(limit)
     )
+
+
+def _rate_limit(bounds: Bounds, names: tuple[str, ...]) -> tuple[Term, list[str]] | None:
+    limits = finite_limits(bounds)
     if not limits:
         return None
 
