@@ -13,12 +13,13 @@ from .trajectory import Trajectory
 
 
 class Course:
-    """A plan, its status, and the time `age` that has passed since its start."""
+    """A plan with its status, `dt` and `tf`, and the time `age` that has passed since its start."""
 
-    __slots__ = ("age", "plan", "status")
+    __slots__ = ("age", "dt", "plan", "status", "tf")
 
     def __init__(self, plan: Plan, status: str) -> None:
         self.plan, self.status, self.age = plan, status, 0.0
+        self.dt, self.tf = plan.dt, plan.tf
 
     def _position(self) -> float:
         return float(np.interp(self.age, self.plan.time, np.arange(self.plan.N + 1.0)))
@@ -53,7 +54,7 @@ class Course:
     def resolved(self, tools: Replanner, task: Task) -> Plan:
         """Solve the task from the rest of the plan."""
         plan = self.plan
-        passed, dt = plan.N - task.N, plan.dt
+        passed, dt = plan.N - task.N, self.dt
         on_its_grid = 0 <= passed <= 1 and abs(self.age - passed * dt) <= 0.5 * dt
         if on_its_grid and plan._layout is tools.horizon.layout and not self._turns(task):
             return tools.shifted(plan, task)

@@ -24,7 +24,7 @@ from .model import Model
 from .plan import Plan
 from .planner import solve_from
 from .replanning import for_feedback
-from .softening import Softened, report_bounds
+from .softening import Softened, report_bounds, where_defined
 from .steady import SteadyInput
 from .terms import Term
 from .trajectory import Series, Trajectory, straight_line
@@ -152,7 +152,8 @@ class FixedStepMPC(abc.ABC):
             The time since the last step, if that was not `dt`.
         """
         started = time.perf_counter()
-        ends = self._model.ends(x, x_target, "x")
+        measured, target = self._model.ends(x, x_target, "x")
+        ends = where_defined(self._model, measured), target
         held = self._dt if elapsed is None else as_positive(elapsed, "elapsed", zero=True)
         graphs = self._prepared(ends)
         self._age += held
@@ -165,7 +166,7 @@ class FixedStepMPC(abc.ABC):
         u = self._steady(self._model, *ends) if plan is None else plan.inputs[:, due]
         N = self._N if plan is None else plan.N
         command = Command(clip(u, *self.u_bounds), self._dt, N, "mpc", status, 0.0, plan)
-        report_bounds(command, self._model, ends[0], graphs[0].state_scales)
+        report_bounds(command, self._model, measured, graphs[0].state_scales)
         command.cpu_time = time.perf_counter() - started
         return command
 

@@ -65,7 +65,7 @@ class TimeOptimalMPC:
     """
 
     # What to try when the warm start fails. `hyperocp bench` compares other orders.
-    _fallbacks = ("previous_plan", "longer_horizon", "softened", "new_search")
+    _fallbacks: tuple[str, ...] = ("previous_plan", "longer_horizon", "softened", "new_search")
 
     def __init__(
         self,
@@ -81,16 +81,16 @@ class TimeOptimalMPC:
         adaptation = Shrinking() if adaptation is None else adaptation
         if isinstance(adaptation, type) or not isinstance(adaptation, Adaptation):
             raise ModelError(f"adaptation must be an object with next_N(N, dt), not {adaptation!r}")
-        self.problem, self.adaptation = problem, adaptation
+        self._problem, self._adaptation = problem, adaptation
         if N_max is None:
             N_max = getattr(adaptation, "N_max", problem.N + min(3 * problem.N, 1000))
-        self.N_max = check_size(problem.plant, N_max, "N_max")
-        self.N_min = min(3, problem.N, self.N_max) if N_min is None else as_count(N_min, "N_min")
+        self._N_max = check_size(problem.plant, N_max, "N_max")
+        self._N_min = min(3, problem.N, self.N_max) if N_min is None else as_count(N_min, "N_min")
         if self.N_min > min(problem.N, self.N_max):
             raise ModelError(
                 f"N_min = {self.N_min} exceeds the problem's N, {problem.N}, or N_max, {N_max}"
             )
-        self.deadline = None if deadline is None else as_positive(deadline, "deadline")
+        self.deadline = deadline
         self._has_rates = bool(np.isfinite(problem.du_bounds).any())
         self._has_bounds = bool(np.isfinite(problem.x_bounds).any())
         self._replanner: Replanner | None = None
@@ -103,10 +103,23 @@ class TimeOptimalMPC:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_replanner": None}
 
+    problem = property(lambda self: self._problem, doc="The problem that each step solves.")
+    adaptation = property(lambda self: self._adaptation, doc="The rule that chooses N.")
+    N_min = property(lambda self: self._N_min, doc="The shortest horizon.")
+    N_max = property(lambda self: self._N_max, doc="The longest horizon.")
     plant = property(lambda self: self.problem.plant, doc="The model.")
     u_bounds = property(lambda self: self.problem.u_bounds, doc="Lower and upper inputs.")
     x_bounds = property(lambda self: self.problem.x_bounds, doc="Lower and upper states.")
     du_bounds = property(lambda self: self.problem.du_bounds, doc="Lower and upper input rates.")
+
+    @property
+    def deadline(self) -> float | None:
+        """The seconds that a step may take, or None. It can be changed between steps."""
+        return self._deadline
+
+    @deadline.setter
+    def deadline(self, seconds: float | None) -> None:
+        self._deadline = None if seconds is None else as_positive(seconds, "deadline")
 
     def reset(self, last_input: Any = None) -> None:
         """Start again with a fresh horizon. Rate limits will hold against `last_input`."""
@@ -124,7 +137,7 @@ class TimeOptimalMPC:
         Call it again after adding an edge to the problem. With a deadline, it also finds a plan
         for a first step near `x`.
         """
-        start, target = self.problem._model.ends(x, x_target, "x")
+        start, target = self._problem._model.ends(x, x_target, "x")
         tools = self._prepared(start, target)
         if self.deadline:
             if self._has_rates:
@@ -134,7 +147,7 @@ class TimeOptimalMPC:
 
     def _prepared(self, start: Array, target: Array) -> Replanner:
         """Return the graphs for the problem as it is now."""
-        model = self.problem._model
+        model = self._problem._model
         if self._replanner is None or self._replanner.model is not model:
             start = where_defined(model, start)
             task = Task(start, target, min(self.problem.N, self.N_max), math.inf)
@@ -159,14 +172,14 @@ class TimeOptimalMPC:
             For a bad argument, such as a NaN in `x`. The controller is then as it was before.
         """
         started = time.perf_counter()
-        model, tools, pilot = self.problem._model, self._replanner, self._pilot
+        model, tools, pilot = self._problem._model, self._replanner, self._pilot
         measured, target = model.ends(x, x_target, "x")
         held = self._dt if elapsed is None else as_positive(elapsed, "elapsed", zero=True)
         deadline = math.inf
         if tools is None or tools.model is not model:
             tools = self._prepared(measured, target)
-        elif self.deadline:
-            deadline = started + max(self.deadline - _RESERVE, 0.6 * self.deadline)
+        elif self._deadline:
+            deadline = started + max(self._deadline - _RESERVE, 0.6 * self._deadline)
         window = model.u_bounds
         if self._has_rates:
             window = self._input_window(held if self._dt or elapsed is not None else None)
@@ -186,7 +199,7 @@ class TimeOptimalMPC:
         if self._u is None:
             return self.u_bounds
         if held is None:
-            held = self._pilot.hold_time(self.problem.dt_bounds)
+            held = self._pilot.hold_time(self._problem.dt_bounds)
         # An unlimited input stays unlimited when no time has passed.
         span = max(held, np.finfo(float).tiny)
         lower, upper = (clip(self._u + span * rate, *self.u_bounds) for rate in self.du_bounds)
@@ -197,17 +210,17 @@ class TimeOptimalMPC:
         if course is None:
             self._schedule.start(self.problem.N)
             return self._schedule.N
-        dt = course.plan.dt
+        dt = course.dt
         return self._schedule.advance(1.0 if held == self._dt or dt <= 0 else held / dt, dt)
 
     def _command(
         self, task: Task, course: Course | None, status: str, elapsed: float | None
     ) -> Command:
-        pilot, bounds = self._pilot, self.problem.dt_bounds
+        pilot, bounds = self._pilot, self._problem.dt_bounds
         if course is None:
             # There is no time left to find the steady input of a new target.
             late = status == "deadline"
-            u = self._steady.last if late else self._steady(self.problem._model, *task.ends)
+            u = self._steady.last if late else self._steady(self._problem._model, *task.ends)
             dt = pilot.hold_time(bounds)
             return Command(u, dt, task.N, "mpc", status, 0.0, None, _MESSAGES[status])
         plan, message = course.plan, self._schedule.message
@@ -215,7 +228,7 @@ class TimeOptimalMPC:
             u = course.input(float(elapsed) if self._has_rates and elapsed else None)
             dt = max(float(plan.time[course.due + 1]) - course.age, bounds[0])
             return Command(u, dt, task.N, "mpc", status, 0.0, plan, _MESSAGES[status])
-        dt = plan.dt
+        dt = course.dt
         if status == "deadline":
             dt, message = min(dt, pilot.hold_time(bounds)), _MESSAGES[status]
         elif plan.N != task.N:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..hypergraph.arguments import Array
@@ -104,7 +102,9 @@ class Pilot:
         return self._recover(tools, task)
 
     def _has_arrived(self, tools: Replanner, task: Task) -> bool:
-        for x, goal, scale in zip(*(a.tolist() for a in (*task.ends, self.scales)), strict=True):
+        rows = zip(task.start.tolist(), task.target.tolist(), self.scales.tolist(), strict=True)
+        for x, goal, scale in rows:
+            # A free component is NaN, and so is never too far.
             if abs(x - goal) > _ARRIVED * scale + 1e-13 * (1 + abs(goal)):
                 return False
         return all(
@@ -127,8 +127,8 @@ class Pilot:
 
     def _accept(self, tools: Replanner, task: Task, plan: Plan, status: str) -> tuple[Course, str]:
         last = self.course
-        if last is None or plan.tf > _DETOUR * (last.plan.tf - last.age):
-            usual = max(self._usual_dt, last.plan.dt) if last else None
+        if last is None or plan.tf > _DETOUR * (last.tf - last.age):
+            usual = max(self._usual_dt, last.dt) if last else None
             plan, status = tools.revised(plan, task, usual) or (plan, status)
         if status == "new_search" or last is None:
             self.scales = np.maximum(self.scales, tools.scales_of(plan))
@@ -200,7 +200,7 @@ class Pilot:
         return None
 
     def _guess(self, tools: Replanner, task: Task) -> Trajectory:
-        if self.course is None or not self.course.plan.tf > 1e-6 * self._usual_dt:
+        if self.course is None or not self.course.tf > 1e-6 * self._usual_dt:
             return self._line(tools, task, task.N)
         return self.course.rest(tools, task)._replace(series=None)
 

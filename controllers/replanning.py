@@ -104,6 +104,9 @@ class Replanner:
         solution = self._search.run(self.horizon, brief, task.ends, effort=0.01).solution
         self.search_seconds = 5 * (time.perf_counter() - started)
         if solution.status == "invalid_number":
+            # If a whole search finds no point at which the functions work, they are at fault.
+            solution = self.searched(task).solution
+        if solution.status == "invalid_number":
             raise_if_failed(solution)
 
     def forget(self) -> None:
@@ -127,7 +130,7 @@ class Replanner:
         return Plan(horizon, self._solver.attempt(horizon.graph, start, task.deadline), task.target)
 
     def fitted(self, guess: Trajectory, task: Task, N: int, elapsed: float = 0.0) -> Trajectory:
-        """Return what is left of a guess after `elapsed`, on N intervals between the task's ends."""
+        """Return what is left of a guess after `elapsed`, on N intervals and bent to the task."""
         rest = guess.resample(shares(self.model.grid, N), elapsed)
         return self._retimed(rest, 1.0).bent(*task.ends, self.model.plant.angles)
 
@@ -163,7 +166,7 @@ class Replanner:
         return min(max(math.ceil(tf / self.model.dt_bounds[1]), least), self.N_max)
 
     def softened(self, guess: Trajectory, task: Task, room: float = 1.0) -> tuple[Plan, float]:
-        """Return a plan that may miss its constraints, and the share of the way it leaves undone."""
+        """Return a plan that may miss its constraints, and the share of the way left undone."""
         return self._soft.solve(self._solver, guess, task.ends, task.deadline, room)
 
     def revised(self, plan: Plan, task: Task, usual_dt: float | None) -> tuple[Plan, str] | None:

@@ -116,7 +116,8 @@ def design_loop(
 
 def _gain(A: Array, B: Array, R: Array, P: Array, continuous: bool) -> Array:
     BP = B.T @ P
-    return np.linalg.solve(R, BP) if continuous else np.linalg.solve(R + BP @ B, BP @ A)
+    left, right = (R, BP) if continuous else (R + BP @ B, BP @ A)
+    return np.asarray(np.linalg.solve(left, right), dtype=np.float64)
 
 
 def _newton(A: Array, B: Array, Q: Array, R: Array, K: Array, continuous: bool) -> Array | None:
@@ -133,7 +134,8 @@ def _newton(A: Array, B: Array, Q: Array, R: Array, K: Array, continuous: bool) 
         for _ in range(8):
             F = (A - B @ K).T
             lyapunov = -kron(F, eye) - kron(eye, F) if continuous else identity - kron(F, F)
-            P = np.linalg.solve(lyapunov, (Q + K.T @ R @ K).ravel()).reshape(n, n)
+            weight = (Q + K.T @ R @ K).ravel()
+            P = np.asarray(np.linalg.solve(lyapunov, weight), dtype=np.float64).reshape(n, n)
             before, K = K, _gain(A, B, R, P, continuous)
             # The error of P is of the order of this change squared.
             if (np.abs(K - before) <= 1e-6 * np.abs(K)).all():

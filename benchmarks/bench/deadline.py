@@ -48,7 +48,7 @@ class _Loop:
                 command = self._controller.step(measured, target)
                 self.busy = thread_time() - began
                 x, time = self._plant.advance(x, command.u, command.dt), time + command.dt
-                near += near > 0 or np.linalg.norm(x - target) < _REACHED
+                near += int(near > 0 or np.linalg.norm(x - target) < _REACHED)
                 yield command
             self.targets += 1
             self.reached += int(near > 0)

@@ -30,6 +30,16 @@ def test_discrete_gain_agrees_with_python_control(seed, n, m):
     assert Lqr(system, 1, 2, dt=0.1).gain(np.zeros(n)) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.parametrize("continuous", [False, True])
+def test_the_gain_does_not_depend_on_earlier_targets(continuous):
+    def new():
+        return Lqr(van_der_pol(), [2, 0.1], 0.1, continuous=continuous)
+
+    used = new()
+    for position in (0, 0.05, 0.8, 5, -0.3):
+        assert used.gain([position, 0]) == pytest.approx(new().gain([position, 0]), rel=1e-7)
+
+
 def test_holds_a_target_that_needs_an_input():
     run = simulate(van_der_pol, Lqr(van_der_pol, [2, 0.1], 0.1, dt=0.02), [0, 0], [0.5, 0], 10)
     assert [*run.states[:, -1], run.inputs[0, -1]] == pytest.approx([0.5, 0, 0.5], abs=1e-5)
