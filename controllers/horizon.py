@@ -87,7 +87,7 @@ class Horizon:
         ]
         self.state_scales = np.zeros(model.plant.n_states)
         self._scale_rows = [self._rows("scale", item) for item in (self.x, self.u, self.dt)]
-        self._free_end = b""
+        self._free_end = self._posed = b""
         self._first_input: Bounds | None = None
         self._switch_head(True)
         self.resize(len(sample.steps))
@@ -245,12 +245,13 @@ class Horizon:
 
     def pose(self, start: Array, target: Array) -> None:
         """Set the two ends, where NaN leaves a component free, and the parameters."""
-        fixed = target == target
-        if fixed.tobytes() != self._free_end:
-            self._free_end, self._fixed_x[-1] = fixed.tobytes(), fixed
-            self.graph.switched()
         self._x[self.capacity - self.N] = start
-        np.copyto(self._x[-1], target, where=fixed)
+        if target.tobytes() != self._posed:
+            self._posed, fixed = target.tobytes(), target == target
+            np.copyto(self._x[-1], target, where=fixed)
+            if fixed.tobytes() != self._free_end:
+                self._free_end, self._fixed_x[-1] = fixed.tobytes(), fixed
+                self.graph.switched()
         for vertex in self._plant_params:
             self._values[vertex.span] = self.model.plant.params
         for parameter, vertex in self._parameters.items():
@@ -282,7 +283,7 @@ class Horizon:
         N = len(guess.steps)
         self.resize(N)
         first = self.capacity - N
-        self._x[first:], self._u[first:] = guess.states, guess.inputs
+        self._x[first:], self._u[first:], self._posed = guess.states, guess.inputs, b""
         if self._global:
             self._dt[0] = guess.steps[0]
         else:

@@ -69,8 +69,12 @@ class _Group:
         if not 0 <= start <= stop <= self._count:
             raise ModelError(f"window of {self.name} must lie in (0, {self._count}), not {window}")
         active, base, width = self._table.active, self._start, self._width
-        active[base + self._window[0] * width : base + self._window[1] * width] = False
-        active[base + start * width : base + stop * width] = True
+        old_start, old_stop = self._window
+        if stop == old_stop and start >= old_start:
+            active[base + old_start * width : base + start * width] = False
+        else:
+            active[base + old_start * width : base + old_stop * width] = False
+            active[base + start * width : base + stop * width] = True
         self._window = start, stop
         self.graph._switches += 1
 

@@ -66,7 +66,7 @@ _WELL_SCALED = {
     "barrier_tol_factor": 100.0,
     "bound_push": 0.1,
     "bound_frac": 0.1,
-    "bound_mult_init_val": 0.1,
+    "bound_mult_init_val": 0.3,
 }
 _HARDLY_PUSHED = {"bound_push": 1e-8, "bound_frac": 1e-8}
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..hypergraph.arguments import Array
 from ..hypergraph.kernels.interrupts import defer, interrupted
+from .ipopt_pattern import padding_of
 from .workspace import Workspace
 
 
@@ -55,12 +56,14 @@ class Callbacks:
         self.rows = np.flatnonzero(~s.is_constant[: p.m])
         self.is_inequality = p.is_inequality[self.rows]
         self.dummies = max(0, int(np.count_nonzero(~self.is_inequality)) + 1 - p.n)
+        self.padding = padding_of(workspace)
+        self._zeros = [np.zeros(len(rows)) for rows, _ in self.padding]
         self.shapes: dict[str, Any] = {
             "objective": (),
             "gradient": p.n + self.dummies,
             "constraints": len(self.rows),
-            "jacobian": p.jacobian_size,
-            "hessian": p.hessian_size + self.dummies,
+            "jacobian": p.jacobian_size + len(self._zeros[0]),
+            "hessian": p.hessian_size + len(self._zeros[1]) + self.dummies,
         }
         self.iterations = 0
         self.failure: tuple[Array, int] | None = None
@@ -103,25 +106,31 @@ class Callbacks:
     def jacobian(self, x: Array) -> Array:
         """Return the Jacobian's triplets."""
         self._evaluate(x, 1)
-        return self.p.jacobian[: self.p.jacobian_size]
+        return np.concatenate([self.p.jacobian[: self.p.jacobian_size], self._zeros[0]])
 
     @_shielded("hessian")
     def hessian(self, x: Array, multipliers: Array, cost_factor: float) -> Array:
         """Return the triplets of the Lagrangian's Hessian."""
         self.s.lam[self.rows], self.s.sigma = multipliers, cost_factor
         self._evaluate(x, 2)
-        return self.pad(self.p.hessian[: self.p.hessian_size], cost_factor)
+        values = np.concatenate([self.p.hessian[: self.p.hessian_size], self._zeros[1]])
+        return self.pad(values, cost_factor)
 
     def jacobianstructure(self) -> tuple[Any, Any]:
         """Return the rows and columns of the Jacobian's triplets."""
         p, size = self.p, self.p.jacobian_size
-        return np.searchsorted(self.rows, p.jacobian_row[:size]), p.jacobian_column[:size]
+        rows, columns = np.hstack(
+            [(p.jacobian_row[:size], p.jacobian_column[:size]), self.padding.jacobian]
+        )
+        return np.searchsorted(self.rows, rows), columns
 
     def hessianstructure(self) -> tuple[Any, Any]:
         """Return the rows and columns of the Hessian's triplets."""
         p, dummies = self.p, self.n + np.arange(self.dummies)
         size = p.hessian_size
-        return np.append(p.hessian_row[:size], dummies), np.append(p.hessian_column[:size], dummies)
+        own = p.hessian_row[:size], p.hessian_column[:size]
+        rows, columns = np.hstack([own, self.padding.hessian, (dummies, dummies)])
+        return rows, columns
 
     def intermediate(self, phase: int, iteration: int, *progress: float) -> bool:
         """Count the iteration, and tell whether to go on."""
