@@ -8,6 +8,7 @@ microsecond, and numba has little to compile. Indices are not checked and must n
 import ctypes
 import gc
 import hashlib
+import operator
 import sys
 import types
 from collections.abc import Callable
@@ -52,19 +53,24 @@ class Struct:
     """
 
     fields: ClassVar[dict[str, Any]]
+    _Table: ClassVar[Any]
 
     def __init_subclass__(cls) -> None:
         hints = get_type_hints(cls)
-        cls.fields = {name: kind for name, kind in hints.items() if name != "fields"}
-        for slot, (name, kind) in enumerate(cls.fields.items()):
-            scalar = kind in (int, float)
-            setattr(cls, name, _number(slot, kind) if scalar else _Pointer(slot, name, kind))
+        cls.fields = {
+            name: kind for name, kind in hints.items() if name not in ("fields", "_Table")
+        }
+        slots = [
+            (name, ctypes.c_double if kind is float else ctypes.c_int64)
+            for name, kind in cls.fields.items()
+        ]
+        cls._Table = type("Table", (ctypes.Structure,), {"_fields_": slots})
+        for name, kind in cls.fields.items():
+            setattr(cls, name, _number(name) if kind in (int, float) else _Pointer(name, kind))
 
     def __init__(self) -> None:
-        table = np.zeros(len(self.fields), dtype=np.int64)
-        self._ints = memoryview(table.data)
-        self._floats = memoryview(table.view(np.float64).data)
-        self.address = table.ctypes.data
+        self._table = self._Table()
+        self.address = ctypes.addressof(self._table)
 
     def __reduce__(self) -> Any:
         raise TypeError(f"{type(self).__name__} holds addresses and cannot be pickled")
@@ -77,11 +83,10 @@ class Struct:
                 setattr(self, name, np.zeros(size, dtype=_DTYPES[self.fields[name]]))
 
 
-def _number(slot: int, kind: type) -> property:
-    table = "_ints" if kind is int else "_floats"
+def _number(name: str) -> property:
     return property(
-        lambda struct: struct.__dict__[table][slot],
-        lambda struct, value: struct.__dict__[table].__setitem__(slot, value),
+        operator.attrgetter(f"_table.{name}"),
+        lambda struct, value: setattr(struct._table, name, value),
     )
 
 
@@ -96,14 +101,14 @@ def _address(array: Any) -> int:
 class _Pointer:
     """Keeps the object alive in the instance, where reads find it, and its address in the table."""
 
-    def __init__(self, slot: int, name: str, kind: Any) -> None:
-        self.slot, self.name, self.dtype = slot, name, _DTYPES.get(kind)
+    def __init__(self, name: str, kind: Any) -> None:
+        self.name, self.dtype = name, _DTYPES.get(kind)
 
     def __set__(self, struct: Struct, value: Any) -> None:
         if self.dtype is not None and (value.dtype != self.dtype or not value.flags.c_contiguous):
             raise TypeError(f"{self.name} must be a contiguous array of {self.dtype.__name__}")
         struct.__dict__[self.name] = value
-        struct._ints[self.slot] = value.address if self.dtype is None else _address(value)
+        setattr(struct._table, self.name, value.address if self.dtype is None else _address(value))
 
 
 class _StructType(nb.Type):

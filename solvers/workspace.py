@@ -70,17 +70,19 @@ class Workspace:
         elif not isinstance(start, Start):
             raise ModelError(f"start must be a Solution or a Start, not {start!r}")
         start = start if multipliers else Start(start.values)
-        for name in ("values", "multipliers", "bound_multipliers"):
-            given, into = getattr(start, name), getattr(s, name)
-            if given is not None and getattr(given, "shape", None) != into.shape:
+        for name, given in zip(Start._fields, start, strict=True):
+            into = getattr(s, name)
+            if given is None:
+                into.fill(0.0)
+            elif getattr(given, "shape", None) == into.shape:
+                into[...] = given
+            else:
                 raise ModelError(f"start.{name} must have the shape {into.shape}")
-            into[:] = 0.0 if given is None else given
         return start.multipliers is not None
 
     def begin(self, again: bool) -> int:
         """Scale the problem at the start point, or again at the last result."""
-        with self.guard():
-            return frame(self.scaled, BEGIN_AGAIN if again else BEGIN)
+        return self._frame(BEGIN_AGAIN if again else BEGIN)
 
     def evaluate(self, order: int) -> bool:
         """Evaluate at `scaled.y`, inside `guard`, and tell whether all is finite."""
@@ -110,11 +112,17 @@ class Workspace:
 
     def finish(self) -> int:
         """Store the result in the user's units and measure its residuals."""
-        arrays = self.program.arrays
+        if not self._has_jacobians:
+            return self._frame(FINISH)
         # A user's Jacobian may be wrong, so the check relies on differences alone.
-        arrays.trust_jacobians = not self._has_jacobians
+        self.program.arrays.trust_jacobians = 0
         try:
-            with self.guard():
-                return frame(self.scaled, FINISH)
+            return self._frame(FINISH)
         finally:
-            arrays.trust_jacobians = 1
+            self.program.arrays.trust_jacobians = 1
+
+    def _frame(self, task: int) -> int:
+        if not self.program.calls_python:
+            return frame(self.scaled, task)
+        with self.guard():
+            return frame(self.scaled, task)

@@ -29,8 +29,8 @@ from .state import (
 
 COLD, WARM, RESUME = range(3)
 _DIVERGED = 1e20
-# Until the barrier and the errors are this small, derivatives of six digits will do.
-_HASTY_MU = 1e-4
+# Until the errors are this small, derivatives of six digits will do.
+_HASTY = 2e-5
 _MAX_RESTORATIONS = 30
 # A warm start that takes longer, or needs restoration, is given up for a cold one.
 _WARM_ITERATIONS = 40
@@ -135,9 +135,11 @@ def _retreat(it: Iterate) -> bool:
 @compiled
 def _iterate(it: Iterate) -> int:
     """Make one iteration, or one change of phase."""
-    far = min(it.mu, max(it.primal_error, it.dual_error)) > _HASTY_MU
+    far = max(it.primal_error, min(it.mu, it.dual_error)) > _HASTY
     it.hasty = it.s.p.hasty = far and it.s.p.all_scaled != 0 and not it.restorations
-    defined = evaluate_at(it.s, it.s.y, 2)
+    # A point that is probably the solution needs no Hessian, unless it proves not to be.
+    last = it.primal_error <= it.tolerance > 10 * it.mu and it.alpha > 0.99 and not it.acceptable
+    defined = evaluate_at(it.s, it.s.y, 2 - last)
     it.s.p.hasty = 0
     if not defined:
         return RUNNING if _retreat(it) else INVALID
@@ -149,9 +151,12 @@ def _iterate(it: Iterate) -> int:
         reset_filter(it.filter, it.theta)
     status = _verdict(it)
     if status == RUNNING:
+        if last:
+            evaluate_at(it.s, it.s.y, 2)
         _lower_mu(it)
         if (it.restoring or not it.feasibility_only) and newton_step(it) and search(it):
             it.iterations += 1
+            it.primal_error = largest(it.trial_c, it.s.p.m)
             return RUNNING
         status = STALLED
     if status not in (CONVERGED, STALLED):

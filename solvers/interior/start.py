@@ -25,6 +25,9 @@ def _place(it: Iterate, warm: bool, share: float) -> bool:
     it.variables, it.bounds = p.n, 0
     for j in range(p.n):
         low, high = s.low[j], s.high[j]
+        s.y[j] = 0.0
+        if low == -math.inf and high == math.inf:
+            continue
         room = share * min(1.0, high - low)
         lower_gap = max(-low, room * _push(it, -s.z[j], warm))
         upper_gap = max(high, room * _push(it, s.z[j], warm))
@@ -37,7 +40,10 @@ def _place(it: Iterate, warm: bool, share: float) -> bool:
         if high < math.inf:
             gap = upper_gap if upper_gap > high else high - s.y[j]
             add_bound(it, j, -1.0, gap, max(s.z[j], it.mu / gap) if warm else min(_COLD_Z, 1 / gap))
-    if not evaluate_at(s, s.y, 0 if warm else 1):
+    slacks = 0
+    for i in range(p.m):
+        slacks += p.is_inequality[i]
+    if (slacks or not warm) and not evaluate_at(s, s.y, 0 if warm else 1):
         return False
     for i in range(p.m):
         if p.is_inequality[i]:
@@ -84,7 +90,7 @@ def start(it: Iterate, warm: bool) -> bool:
     it.restoring = it.restorations = 0
     it.shift = it.last_shift = it.alpha = 0.0
     it.hasty = it.s.p.all_scaled
-    it.warm, it.primal_error, it.dual_error = warm, 1.0, 1.0
+    it.warm, it.primal_error, it.dual_error = warm, it.s.infeasibility, 1.0
     it.mu = _warm_mu(it) if warm else _COLD_MU
     placed = False
     for attempt in range(3):
