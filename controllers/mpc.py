@@ -187,10 +187,12 @@ class TimeOptimalMPC:
         start = where_defined(model, measured) if self._has_bounds else measured
         task = Task(start, target, self._next_N(held), deadline)
         command = self._command(task, *pilot.choose(tools, task, held), elapsed)
-        command.u = clip(command.u, *window)
+        # A plan that was just solved has its first input inside the window.
+        solved = command.status == "optimal" and command.plan is not None and not self._has_rates
+        command.u = command.u.copy() if solved else clip(command.u, *window)
         if self._has_bounds:
             report_bounds(command, model, measured, pilot.scales)
-        self._u, self._dt = command.u.copy(), command.dt
+        self._u, self._dt = command.u.copy() if self._has_rates else None, command.dt
         command.cpu_time = time.perf_counter() - started
         return command
 
@@ -236,5 +238,4 @@ class TimeOptimalMPC:
         if status in ("softened", "deadline"):
             # Such a plan may stand still, and the loop's clock must go on.
             dt = max(dt, 0.1 * pilot.hold_time(bounds))
-        u = plan._layout.u.rows((plan.solution.values,), plan.N)[0]
-        return Command(u, dt, plan.N, "mpc", status, 0.0, plan, message)
+        return Command(plan._first_input(), dt, plan.N, "mpc", status, 0.0, plan, message)

@@ -10,7 +10,6 @@ from .lqr import fingerprint
 from .model import Model
 from .plan import Plan
 from .replanning import ITERATIONS, PROGRESS, WORTH_STARTING, Replanner, Task
-from .rollouts import _misses
 from .softening import outside_bounds
 from .terms import Term, stage
 from .trajectory import Trajectory, straight_line
@@ -261,10 +260,12 @@ class Pilot:
 def _is_met(term: Term, model: Model, x: Array) -> bool:
     """Tell whether a terminal edge is a constraint that holds without moving."""
     known = {stage.x: x, stage.u: model.resting_input, stage.dt: np.zeros(1)}
-    return term.is_constraint and bool((_misses(term, known) <= 1e-9).all())
+    return term.is_constraint and bool((term.misses(known) <= 1e-9).all())
 
 
 def _settings(tools: Replanner) -> bytes:
     """Return a key that changes with any parameter."""
     model = tools.model
+    if model.plant.params is None and not model.parameters:
+        return b""
     return fingerprint(*model.params, *[parameter._value for parameter in model.parameters])

@@ -26,7 +26,8 @@ class BrokenBound:
     amount: float
 
     def __str__(self) -> str:
-        return f"the {self.side} bound of {self.state} is broken by {self.amount:.3g} at t = {self.time:.6g}"
+        bound = f"the {self.side} bound of {self.state}"
+        return f"{bound} is broken by {self.amount:.3g} at t = {self.time:.6g}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,8 @@ class Plan:
     ----------
     N : int
         The number of intervals.
+    tf, dt : float
+        The final time, and the length of the first interval; on a uniform grid, that of all.
     solution : Solution
         The solver's result, with status, residuals and times.
     plant : Plant
@@ -75,9 +78,20 @@ class Plan:
         self.N, self.solution = horizon.N, solution
         self.plant: Plant = horizon.model.plant
         self._layout, self._x_bounds, self._target = horizon.layout, horizon.model.x_bounds, target
+        track = horizon.layout.dt
+        self.dt: float = solution.values.item(track.stop - (1 if track.surplus is None else self.N))
+        self.tf: float = self.N * self.dt if track.surplus is None else self._sum_of_steps()
+
+    def _sum_of_steps(self) -> float:
+        stop = self._layout.dt.stop
+        return float(self.solution.values[stop - self.N : stop].sum())
 
     def __repr__(self) -> str:
         return f"Plan(tf={self.tf:.8g}, N={self.N}, {self.solution.status})"
+
+    def _first_input(self) -> Array:
+        _, stop, width, *_ = self._layout.u
+        return self.solution.values[stop - self.N * width : stop - (self.N - 1) * width]
 
     def _trajectory(self, series: bool = True) -> Trajectory:
         return self._layout.read(self.solution, self.N, series)
@@ -86,17 +100,6 @@ class Plan:
     def converged(self) -> bool:
         """Whether the solution passed the check of feasibility and local optimality."""
         return self.solution.converged
-
-    @property
-    def dt(self) -> float:
-        """The length of the first interval, and on a uniform grid of all."""
-        track = self._layout.dt
-        return self.solution.values.item(track.stop - (1 if track.surplus is None else self.N))
-
-    @property
-    def tf(self) -> float:
-        """The final time."""
-        return self.N * self.dt if self._layout.dt.surplus is None else float(self.time[-1])
 
     @cached_property
     def time(self) -> Array:

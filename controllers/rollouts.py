@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..hypergraph.arguments import Array
 from .model import WIDE, Model
-from .terms import Parameter, Term, stage
+from .terms import Term, stage
 from .trajectory import Trajectory
 
 # Final times from a nanosecond to thirty years.
@@ -70,7 +70,7 @@ class Sampler:
         for term in model.terms:
             reads = {item for item in term.arguments if isinstance(item, stage)}
             if term.edge_type.kind != "cost" and stage.u in reads and reads <= known.keys():
-                values = _values(term, known)
+                values = term.values(known)
                 allowed &= ((values <= 0) | (values <= values[:, :1]))[:, 1:].all(axis=0)
         if allowed.any() and not allowed[-2:].any():
             return float(np.abs(offsets[allowed]).max()) * 1.3
@@ -140,9 +140,7 @@ class Sampler:
         for term in self.model.terms:
             if term.terminal and term.is_constraint:
                 known = {stage.u: bundle.inputs[-1], stage.dt: bundle.tf / len(bundle.inputs)}
-                before, after = (
-                    _misses(term, known | {stage.x: bundle.states[k]}) for k in (0, -1)
-                )
+                before, after = (term.misses(known | {stage.x: bundle.states[k]}) for k in (0, -1))
                 rows.append(1 - after / before)
         return np.vstack(rows)
 
@@ -193,35 +191,11 @@ class Sampler:
         steps, _, count = bundle.inputs.shape
         dt = bundle.tf / steps
         if term.terminal:
-            return _misses(
-                term, {stage.x: bundle.states[-1], stage.u: bundle.inputs[-1], stage.dt: dt}
+            return term.misses(
+                {stage.x: bundle.states[-1], stage.u: bundle.inputs[-1], stage.dt: dt}
             )
         x, x_next, u = (
             np.hstack(list(part)) for part in (bundle.states[:-1], bundle.states[1:], bundle.inputs)
         )
         known = {stage.x: x, stage.x_next: x_next, stage.u: u, stage.dt: np.tile(dt, steps)}
-        return _misses(term, known).reshape(-1, steps, count).mean(axis=1)
-
-
-def _values(term: Term, known: dict[stage, Array]) -> Array:
-    """Evaluate a term at many points."""
-    arguments = [
-        np.asarray(item.value if isinstance(item, Parameter) else known[item])
-        for item in term.arguments
-    ]
-    samples, blocks = [], []
-    for item, array in zip(term.arguments, arguments, strict=True):
-        block = (
-            array.reshape(1, -1)
-            if item is stage.dt
-            else array.reshape(len(array) if array.ndim else 1, -1)
-        )
-        samples.append(block[0, 0] if item is stage.dt or not array.ndim else block[:, 0])
-        blocks.append(block)
-    function: Any = term.edge_type.function
-    return function.routine(samples).run(*blocks, count=max(block.shape[1] for block in blocks))
-
-
-def _misses(term: Term, known: dict[stage, Array]) -> Array:
-    values = _values(term, known)
-    return np.abs(values) if term.edge_type.kind == "equality" else np.maximum(values, 0.0)
+        return term.misses(known).reshape(-1, steps, count).mean(axis=1)

@@ -83,7 +83,7 @@ def simulate(
         If the plant's state escapes, the run up to that point, with the outcome "diverged".
     """
     plant = as_plant(plant)
-    _check_controller(controller, plant)
+    check_controller(controller, plant)
     world = World(plant, x_start, u_start, delay, disturbance, pushes)
     measure = _sensor(noise, seed, plant.n_states)
     pace = _Pace(duration, clock, tiny_dt)
@@ -112,7 +112,7 @@ def simulate(
     return log.run("finished", "")
 
 
-def _check_controller(controller: Any, plant: Plant) -> None:
+def check_controller(controller: Any, plant: Plant) -> None:
     if isinstance(controller, type) or not all(
         callable(getattr(controller, name, None)) for name in ("step", "reset")
     ):

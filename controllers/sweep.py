@@ -19,7 +19,7 @@ from ..hypergraph.arguments import as_count
 from ..plants import Plant, as_plant
 from .command import Controller
 from .minimum_time import MinimumTime
-from .simulation import _check_controller
+from .simulation import check_controller
 from .sweep_jobs import Job, Simulating, Solving, classes_restored, pack, twin_of
 from .workers import Pool, distribute, usable_cores
 
@@ -129,7 +129,7 @@ def simulate_many(
         One per case, in order, with a `Run` as its value. The run's `outcome` says how it ended.
     """
     plant = as_plant(plant)
-    _check_controller(controller, plant)
+    check_controller(controller, plant)
     job = Job(Simulating, plant=plant, controller=controller)
     return _sweep(job, cases, executor, workers, chunk, progress)
 

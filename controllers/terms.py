@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..hypergraph import EdgeType, ModelError
-from ..hypergraph.admission import as_weight
-from ..hypergraph.arguments import as_array, as_vector
+from ..hypergraph.admission import as_weight, edge_name
+from ..hypergraph.arguments import Array, as_array, as_vector
 
 
 class stage(enum.Enum):
@@ -76,6 +76,22 @@ class Term:
         """By how many its edges fall short of N; the last interval has no next input."""
         return int(stage.u_next in self.arguments)
 
+    def values(self, known: dict[stage, Array]) -> Array:
+        """Evaluate at many points: a column each, or one vector that all of them share."""
+        samples, blocks = [], []
+        for item in self.arguments:
+            array = np.asarray(item.value if isinstance(item, Parameter) else known[item])
+            scalar = item is stage.dt or not array.ndim
+            blocks.append(array.reshape(1 if scalar else len(array), -1))
+            samples.append(blocks[-1][0, 0] if scalar else blocks[-1][:, 0])
+        function: Any = self.edge_type.function
+        return function.routine(samples).run(*blocks, count=max(b.shape[1] for b in blocks))
+
+    def misses(self, known: dict[stage, Array]) -> Array:
+        """Return by how much a constraint is broken at many points."""
+        values = self.values(known)
+        return np.abs(values) if self.edge_type.kind == "equality" else np.maximum(values, 0.0)
+
 
 def make_term(
     edge_type: Any,
@@ -86,12 +102,7 @@ def make_term(
     parameters: list[Parameter],
 ) -> Term:
     """Check what a user has asked for, and freeze the edge type."""
-    if not isinstance(edge_type, EdgeType):
-        raise ModelError(
-            f"{edge_type!r} is no edge type; decorate the function with cost, least_squares, "
-            "equality or inequality"
-        )
-    name = edge_type.name if name is None else str(name)
+    name = edge_name(edge_type, name)
     allowed = [stage.x, stage.u, stage.dt] if terminal else list(stage)
     for item in arguments:
         if not any(item is known for known in (*allowed, *parameters)):

@@ -200,12 +200,7 @@ class Graph:
         labels: Sequence[str] | None,
         numbering: Numbering | None,
     ) -> EdgeArray:
-        if not isinstance(edge_type, EdgeType):
-            raise ModelError(
-                f"{edge_type!r} is no edge type; decorate the function with cost, least_squares, "
-                "equality or inequality"
-            )
-        name = edge_type.name if name is None else str(name)
+        name = edge_name(edge_type, name)
         runs = [admission.as_run(vertex, name) for vertex in vertices]
         for run in runs:
             self._own(run.array)

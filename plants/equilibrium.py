@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -41,9 +42,10 @@ def _search(plant: Plant, x: Array, lower: Array, upper: Array) -> tuple[Array, 
     """Return an input, and a mask of the states that still move under it."""
     failures = []
     errors = []
-    for start in _starts(lower, upper):
+    # Rows count alike at first. Then faint ones count less, since rounding may be all they hold.
+    for start, faint in itertools.product(_starts(lower, upper), (0.0, 1e-6)):
         try:
-            u = _descend(plant, x, start, lower, upper)
+            u = _descend(plant, x, start, lower, upper, faint)
         except ModelError as error:
             errors.append(error)
             continue
@@ -66,7 +68,7 @@ def _starts(lower: Array, upper: Array) -> Iterator[Array]:
         yield random.uniform(low, high)
 
 
-def _descend(plant: Plant, x: Array, u: Array, lower: Array, upper: Array) -> Array:
+def _descend(plant: Plant, x: Array, u: Array, lower: Array, upper: Array, faint: float) -> Array:
     """Run Gauss-Newton, each step going to the least input that solves the linearisation."""
     rate = plant._finite_rate(x, u)
     if not rate.any() and (u == np.clip(0.0, lower, upper)).all():
@@ -74,6 +76,7 @@ def _descend(plant: Plant, x: Array, u: Array, lower: Array, upper: Array) -> Ar
     for _ in range(40):
         slope = np.nan_to_num(jacobian(lambda v: plant._rate(x, v), u), posinf=0.0, neginf=0.0)
         norms = np.linalg.norm(slope, axis=1)
+        norms = np.where(norms > 0, np.maximum(norms, faint * norms.max()), 0.0)
         weight = np.divide(1.0, norms, out=np.zeros_like(norms), where=norms > 0)
         goal = _least_norm(weight[:, None] * slope, weight * (slope @ u - rate), lower, upper)
         # Sliding along f = 0 toward a smaller norm may raise the residual a little.

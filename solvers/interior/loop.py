@@ -32,6 +32,7 @@ _DIVERGED = 1e20
 # Until the errors are this small, derivatives of six digits will do.
 _HASTY = 2e-5
 _MAX_RESTORATIONS = 30
+_PLATEAU = 8
 # A warm start that takes longer, or needs restoration, is given up for a cold one.
 _WARM_ITERATIONS = 40
 # Noise in a function can keep the error just above the tolerance for ever.
@@ -108,6 +109,14 @@ def _verdict(it: Iterate) -> int:
 
 
 @compiled
+def _is_stuck(it: Iterate) -> bool:
+    """Tell whether the filter keeps accepting steps that leave a large violation as it is."""
+    flat = abs(it.theta - it.plateau) < 0.01 * it.plateau and it.theta > it.filter.theta_min
+    it.plateau, it.plateau_length = (it.plateau, it.plateau_length + 1) if flat else (it.theta, 0)
+    return it.plateau_length % _PLATEAU == _PLATEAU - 1
+
+
+@compiled
 def _end_restoration(it: Iterate, status: int) -> int:
     """Restoration can go no further: either the problem is infeasible here, or it is feasible."""
     true_violation(it)
@@ -135,10 +144,10 @@ def _retreat(it: Iterate) -> bool:
 @compiled
 def _iterate(it: Iterate) -> int:
     """Make one iteration, or one change of phase."""
-    far = max(it.primal_error, min(it.mu, it.dual_error)) > _HASTY
+    far = max(it.next_error, min(it.mu, it.dual_error)) > _HASTY
     it.hasty = it.s.p.hasty = far and it.s.p.all_scaled != 0 and not it.restorations
     # A point that is probably the solution needs no Hessian, unless it proves not to be.
-    last = it.primal_error <= it.tolerance > 10 * it.mu and it.alpha > 0.99 and not it.acceptable
+    last = it.next_error <= it.tolerance > 10 * it.mu and it.alpha > 0.99 and not it.acceptable
     defined = evaluate_at(it.s, it.s.y, 2 - last)
     it.s.p.hasty = 0
     if not defined:
@@ -154,9 +163,10 @@ def _iterate(it: Iterate) -> int:
         if last:
             evaluate_at(it.s, it.s.y, 2)
         _lower_mu(it)
-        if (it.restoring or not it.feasibility_only) and newton_step(it) and search(it):
+        restore = not it.restoring and (it.feasibility_only != 0 or _is_stuck(it))
+        if not restore and newton_step(it) and search(it):
             it.iterations += 1
-            it.primal_error = largest(it.trial_c, it.s.p.m)
+            it.next_error = largest(it.trial_c, it.s.p.m)
             return RUNNING
         status = STALLED
     if status not in (CONVERGED, STALLED):

@@ -90,7 +90,7 @@ def start(it: Iterate, warm: bool) -> bool:
     it.restoring = it.restorations = 0
     it.shift = it.last_shift = it.alpha = 0.0
     it.hasty = it.s.p.all_scaled
-    it.warm, it.primal_error, it.dual_error = warm, it.s.infeasibility, 1.0
+    it.warm, it.next_error, it.dual_error, it.plateau = warm, it.s.infeasibility, 1.0, 0.0
     it.mu = _warm_mu(it) if warm else _COLD_MU
     placed = False
     for attempt in range(3):

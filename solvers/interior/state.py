@@ -67,6 +67,9 @@ class Iterate(Struct):
     dual: Floats  # gradient + J' lam
     primal_error: float
     dual_error: float
+    next_error: float  # the primal error at the end of the last step
+    plateau: float  # a violation, and for how many iterations it has hardly changed
+    plateau_length: int
 
     curvature: Floats  # the barrier's, for each variable
     right: Floats

@@ -111,3 +111,12 @@ def test_no_steady_state():
         van_der_pol().steady_input([0, 1e-6])
     with pytest.raises(ModelError, match="within u_bounds: holding it takes"):
         van_der_pol().steady_input([2, 0], (-1, 1))
+
+
+def test_a_steady_state_a_whole_turn_away():
+    def hovering(x, u):
+        return u[0] * np.sin(x[2]), u[0] * np.cos(x[2]) - 9.81, u[1]
+
+    np.testing.assert_allclose(
+        Plant(hovering, 3, 2).steady_input([0, 0, 2 * np.pi]), [9.81, 0], atol=1e-9
+    )
