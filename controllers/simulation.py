@@ -113,6 +113,7 @@ def simulate(
 
 
 def check_controller(controller: Any, plant: Plant) -> None:
+    """Refuse an object that cannot close a loop round this plant."""
     if isinstance(controller, type) or not all(
         callable(getattr(controller, name, None)) for name in ("step", "reset")
     ):

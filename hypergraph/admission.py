@@ -61,6 +61,16 @@ def count_edges(runs: list[VertexRun], given: Sequence[Any], name: str) -> int:
     return counts.pop()
 
 
+def edge_name(edge_type: Any, name: str | None) -> str:
+    """Return what an edge is called, and refuse a function that has no decorator."""
+    if not isinstance(edge_type, EdgeType):
+        raise ModelError(
+            f"{edge_type!r} is no edge type; decorate the function with cost, least_squares, "
+            "equality or inequality"
+        )
+    return edge_type.name if name is None else str(name)
+
+
 def as_weight(soft: Any, edge_type: EdgeType, name: str) -> float:
     """Return the cost per unit by which an inequality is broken."""
     if edge_type.kind != "inequality":

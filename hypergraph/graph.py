@@ -200,7 +200,7 @@ class Graph:
         labels: Sequence[str] | None,
         numbering: Numbering | None,
     ) -> EdgeArray:
-        name = edge_name(edge_type, name)
+        name = admission.edge_name(edge_type, name)
         runs = [admission.as_run(vertex, name) for vertex in vertices]
         for run in runs:
             self._own(run.array)
