@@ -18,6 +18,7 @@ from ..solvers.solution import raise_if_failed
 from .command import Command
 from .horizon import Horizon
 from .integrators import Integrator, as_integrator
+from .line import straight_line
 from .lqr import clip
 from .minimum_time import check_size
 from .model import Model
@@ -27,7 +28,7 @@ from .replanning import for_feedback
 from .softening import Softened, report_bounds, where_defined
 from .steady import SteadyInput
 from .terms import Term
-from .trajectory import Series, Trajectory, straight_line
+from .trajectory import Series, Trajectory
 
 Ends = tuple[Array, Array]
 

@@ -87,7 +87,8 @@ class Horizon:
         ]
         self.state_scales = np.zeros(model.plant.n_states)
         self._scale_rows = [self._rows("scale", item) for item in (self.x, self.u, self.dt)]
-        self._free_end = self._posed = b""
+        self._fixed_end: list[bool] = []
+        self._posed = b""
         self._first_input: Bounds | None = None
         self._switch_head(True)
         self.resize(len(sample.steps))
@@ -247,10 +248,10 @@ class Horizon:
         """Set the two ends, where NaN leaves a component free, and the parameters."""
         self._x[self.capacity - self.N] = start
         if target.tobytes() != self._posed:
-            self._posed, fixed = target.tobytes(), target == target
-            np.copyto(self._x[-1], target, where=fixed)
-            if fixed.tobytes() != self._free_end:
-                self._free_end, self._fixed_x[-1] = fixed.tobytes(), fixed
+            self._posed, fixed = target.tobytes(), [value == value for value in target.tolist()]
+            self._x[-1] = target if all(fixed) else np.where(fixed, target, self._x[-1])
+            if fixed != self._fixed_end:
+                self._fixed_end = self._fixed_x[-1] = fixed
                 self.graph.switched()
         for vertex in self._plant_params:
             self._values[vertex.span] = self.model.plant.params

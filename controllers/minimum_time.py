@@ -20,13 +20,14 @@ from ..solvers.solution import raise_if_failed
 from .grids import Grid, as_grid, is_free, shares
 from .horizon import Horizon
 from .integrators import Integrator, as_integrator
+from .line import Line, straight_line
 from .model import Bounds, Model
 from .plan import Plan
 from .planner import solve_from
 from .scales import estimate_scales
 from .search import MAX_EFFORT, Search
 from .terms import Parameter, Term, make_term, stage, try_out
-from .trajectory import Trajectory, straight_line
+from .trajectory import Trajectory
 
 MAX_N = 1_000_000
 
@@ -116,7 +117,8 @@ class MinimumTime:
             self._model, terms=terms, time_cost="squared" if squared else "linear"
         )
         self._search = Search(self._model)
-        self._horizons: dict[bytes, Horizon] = {}
+        self._horizons: dict[tuple[bool, ...], Horizon] = {}
+        self._line: Line | None = None
 
     def add_parameter(self, name: str, value: Any) -> Parameter:
         """Return a parameter that edges can read; set its `value` at any time."""
@@ -188,15 +190,11 @@ class MinimumTime:
     def build(self, x_start: Any, x_target: Any, *, tf_guess: float | None = None) -> Graph:
         """Return a new graph of the problem, with the straight line as its values."""
         ends = self._model.ends(x_start, x_target)
-        line = self._line(ends, tf_guess)
+        line = straight_line(self._model, *ends, self._N, _duration(tf_guess))
         horizon = Horizon(self._model, line)
         horizon.load(line, *ends)
         horizon.set_scales(*estimate_scales(self._model, line))
         return horizon.graph
-
-    def _line(self, ends: tuple[Array, Array], tf_guess: float | None) -> Trajectory:
-        tf = 1.0 if tf_guess is None else as_positive(tf_guess, "tf_guess")
-        return straight_line(self._model, *ends, self._N, tf)
 
     def solve(
         self,
@@ -235,22 +233,27 @@ class MinimumTime:
         ends = self._model.ends(x_start, x_target)
         if not isinstance(guess, Plan):
             as_choice(guess, "guess", ("search", "line"))
-        line = self._line(ends, tf_guess)
         with self._lock:
+            self._line = self._line or Line(self._model, self._N)
+            line = self._line.between(*ends, _duration(tf_guess))
             # Each choice of free ends has its graph, so that earlier calls cannot affect this one.
-            key = (ends[1] != ends[1]).tobytes()
+            key = tuple(map(math.isnan, ends[1].tolist()))
             if key not in self._horizons:
                 self._horizons[key] = Horizon(self._model, line)
             horizon = self._horizons[key]
             if isinstance(guess, Plan):
                 plan = solve_from(horizon, self._solver, self._adopt(guess, ends), ends)
             elif guess == "search":
-                options = _effort(effort), as_count(seed, "seed", 0), tf_guess
+                options = (
+                    _effort(effort),
+                    as_count(seed, "seed", 0),
+                    tf_guess and _duration(tf_guess),
+                )
                 plan = self._search.run(horizon, self._solver, ends, *options)
             else:
                 plan = solve_from(horizon, self._solver, line, ends)
                 if not plan.converged and tf_guess is None and plan.solution.status != "time_limit":
-                    line = self._line(ends, self._search.time_scale(ends, self._N))
+                    line = self._line.between(*ends, self._search.time_scale(ends, self._N))
                     plan = solve_from(horizon, self._solver, line, ends)
             if not plan.converged:
                 self._explain(horizon, plan, ends)
@@ -302,6 +305,10 @@ def check_size(plant: Plant, N: Any, name: str) -> int:
             f"{name} = {N:,} needs more variables than the limit of {MAX_COMPONENTS:,}"
         )
     return N
+
+
+def _duration(tf_guess: Any) -> float:
+    return 1.0 if tf_guess is None else as_positive(tf_guess, "tf_guess")
 
 
 def _effort(effort: Any) -> float:

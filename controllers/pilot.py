@@ -6,13 +6,14 @@ import numpy as np
 
 from ..hypergraph.arguments import Array
 from .course import Course
+from .line import straight_line
 from .lqr import fingerprint
 from .model import Model
 from .plan import Plan
 from .replanning import ITERATIONS, PROGRESS, WORTH_STARTING, Replanner, Task
 from .softening import outside_bounds
 from .terms import Term, stage
-from .trajectory import Trajectory, straight_line
+from .trajectory import Trajectory
 
 # In shares of each state's scale: what counts as arrived, as following the plan, and as the same
 # target moved a little.

@@ -14,6 +14,7 @@ from ..solvers import Auto, InteriorPoint, Solver, Start
 from ..solvers.solution import raise_if_failed
 from .grids import shares
 from .horizon import Horizon
+from .line import straight_line
 from .model import Bounds, Model
 from .plan import Plan
 from .planner import solve_from
@@ -21,7 +22,7 @@ from .rollouts import Sampler
 from .search import Search
 from .softening import Softened, outside_bounds
 from .steady import Landing
-from .trajectory import Trajectory, straight_line
+from .trajectory import Trajectory
 
 # A warm start that needs more than this is lost, and the fallbacks are quicker.
 ITERATIONS = 100

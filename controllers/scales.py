@@ -183,6 +183,7 @@ def _new_survey(model: Model, guess: Trajectory) -> tuple[_Survey, bool]:
     s.lower, s.upper = np.hstack([model.x_bounds, model.u_bounds])
     half = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES // 2))
     s.signs = np.hstack([half, -half])
+    s.reserve(0, "steps x u")
     s.reserve(size, "extent shift scale")
     s.reserve(routine.inputs * _PROBES, "points rates other_rates")
     return s, kernel.calls_python
@@ -195,8 +196,9 @@ def estimate_scales(model: Model, guess: Trajectory, solved: bool = False) -> Sc
     )
     for params in model.params:
         s.params = params
-    s.N, s.steps = len(guess.steps), np.ascontiguousarray(guess.steps)
-    s.x, s.u = np.ascontiguousarray(guess.states), np.ascontiguousarray(guess.inputs)
+    if s.x is not guess.states or s.u is not guess.inputs or s.steps is not guess.steps:
+        s.N = len(guess.steps)
+        s.steps, s.x, s.u = map(np.ascontiguousarray, guess[:3])
     s.share = 0.05 if solved else 0.25
     with interruptible(calls_python):
         _survey(s, 0 if solved or guess.series else _STRETCHINGS)

@@ -21,11 +21,12 @@ from ..solvers import InteriorPoint, Solver
 from ..solvers.workspace import Workspace
 from .grids import shares
 from .horizon import Horizon
+from .line import straight_line
 from .model import Model
 from .plan import Plan
 from .planner import solve_from
 from .rollouts import Sampler
-from .trajectory import Trajectory, straight_line
+from .trajectory import Trajectory
 
 MAX_EFFORT = 1000
 
@@ -244,7 +245,10 @@ class _Run:
             if not any(_same(_cost(plan), other) for other in self.refined):
                 self.refined.append(_cost(plan))
                 chosen.append(plan._trajectory().resample(shares(self.model.grid, self.fine_N)))
-        plans = self._solve_all(chosen, _FINE)
+        # A warm start keeps each switch in its interval; a cold one may find it a better one.
+        plans = self._solve_all(
+            [*chosen, *(guess._replace(series=None) for guess in chosen)], _FINE
+        )
         self.found = sorted(self.found + [plan for plan in plans if plan.converged], key=_cost)
 
     def _settled(self) -> bool:

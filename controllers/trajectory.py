@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..hypergraph.arguments import Array
-from .grids import shares
-from .model import Model
 
 
 class Series(NamedTuple):
@@ -86,24 +83,3 @@ def _at(rows: Array, positions: Array) -> Array:
     below = positions.astype(np.intp)
     low = rows[below]
     return low + (positions - below)[:, None] * (rows[np.minimum(below + 1, len(rows) - 1)] - low)
-
-
-def straight_line(model: Model, start: Array, target: Array, N: int, tf: float) -> Trajectory:
-    """Return states on a line, with free ends held at the start, and inputs nearest to zero."""
-    parts, progress = (
-        _even("global", N) if isinstance(model.grid, str) else _division(model.grid, N)
-    )
-    share = float(parts[0])
-    first = min(max(tf * share, model.dt_bounds[0]), model.dt_bounds[1])
-    way = [0.0 if b != b else b - a for a, b in zip(start.tolist(), target.tolist(), strict=True)]
-    inputs = model.resting_input[None].repeat(N, axis=0)
-    return Trajectory(parts * (first / share), start + progress * way, inputs)
-
-
-def _division(grid: Any, N: int) -> tuple[Array, Array]:
-    """Return each interval's share of the horizon, and a column of the shares passed."""
-    parts = shares(grid, N)
-    return parts, np.concatenate([[0.0], np.cumsum(parts)])[:, None]
-
-
-_even = functools.lru_cache(maxsize=4)(_division)

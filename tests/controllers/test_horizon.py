@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from hyperocp.controllers import MinimumTime, stage
 from hyperocp.controllers.horizon import Horizon
+from hyperocp.controllers.line import straight_line
 from hyperocp.controllers.scales import estimate_scales
-from hyperocp.controllers.trajectory import straight_line
 from hyperocp.hypergraph import inequality
 from hyperocp.hypergraph.sparsity import evaluate
 from hyperocp.plants import van_der_pol

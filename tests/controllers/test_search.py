@@ -29,7 +29,7 @@ def mass_problem(function=mass, **options):
 @pytest.mark.parametrize("case", [*PUBLISHED, *AWKWARD, *FURTHER], ids=lambda case: case.name)
 def test_the_search_finds_the_best_known_plan(case):
     plan = case.build().solve(case.start, case.target)
-    assert plan.tf <= 1.001 * case.best
+    assert plan.tf <= 1.0001 * case.best
     assert case.violation(plan.tf, plan.states, plan.inputs) < 1e-6
 
 
