@@ -166,6 +166,7 @@ class _Run:
             if self._settled() or time.perf_counter() > self.deadline:
                 break
         if self.found:
+            self._nudge()
             return _faithful_first(self.model, [plan._trajectory() for plan in self.found[:8]])[:2]
         if self.nearest is not None:
             return [self.nearest._trajectory(False)]
@@ -245,11 +246,20 @@ class _Run:
             if not any(_same(_cost(plan), other) for other in self.refined):
                 self.refined.append(_cost(plan))
                 chosen.append(plan._trajectory().resample(shares(self.model.grid, self.fine_N)))
-        # A warm start keeps each switch in its interval; a cold one may find it a better one.
-        plans = self._solve_all(
-            [*chosen, *(guess._replace(series=None) for guess in chosen)], _FINE
-        )
+        self._keep(chosen)
+
+    def _keep(self, guesses: list[Trajectory]) -> None:
+        plans = self._solve_all(guesses, _FINE)
         self.found = sorted(self.found + [plan for plan in plans if plan.converged], key=_cost)
+
+    def _nudge(self) -> None:
+        """Move the best plan's switches by an interval, since each place can be an optimum."""
+        best = self.found[0]._trajectory()
+        stages = np.arange(len(best.inputs))
+        moved = [
+            best._replace(inputs=best.inputs[(stages + k).clip(0, stages[-1])]) for k in (-1, 1)
+        ]
+        self._keep([*moved, best._replace(series=None)])
 
     def _settled(self) -> bool:
         if self.nearest and self.nearest.solution.status == "unbounded":
