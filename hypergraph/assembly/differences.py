@@ -12,6 +12,8 @@ from ..native import compiled, scalar_loops, tail
 from .steps import EPSILON, probe_axis, run_kernel
 from .structs import Arrays, Scratch, Stencil
 
+_ATTEMPTS = 7
+
 
 @compiled
 def _add_entry(s: Stencil, w: Scratch, axis: int, entry: int) -> None:
@@ -91,6 +93,28 @@ def _weighted_rise(s: Stencil, w: Scratch, row: int) -> None:
             total[lane] += w.weights[at + lane] * (w.probes[at + lane] - w.base[at + lane])
 
 
+@scalar_loops
+def _shorten_flat_axes(s: Stencil, w: Scratch, a: int, b: int) -> bool:
+    """Shorten steps that the two corners show to be too long, and tell whether there were any.
+
+    Along an axis on which the function is flat, as ``x * exp(y)`` is at x = 0, the probes could
+    not judge the step. Its rises stay zero for any other.
+    """
+    shortened = False
+    for lane in range(w.lanes):
+        near = w.total[lane] - w.rise[a + lane] - w.rise[b + lane]
+        far = w.total[s.stride + lane] - w.far_rise[a + lane] - w.far_rise[b + lane]
+        rounding = 0.0
+        for at in range(lane, s.outputs * s.stride, s.stride):
+            rounding += EPSILON * abs(w.weights[at] * w.base[at])
+        if not abs(near - far / 4) <= 3e-3 * abs(near) + 1e3 * rounding:
+            for at in (a + lane, b + lane):
+                step = (w.origin[at] + w.step[at] / 16) - w.origin[at]
+                if w.rise[at] == 0 and w.far_rise[at] == 0 and step != 0:
+                    w.step[at], shortened = step, True
+    return shortened
+
+
 @compiled
 def difference_pair(p: Arrays, s: Stencil, w: Scratch, one: int, other: int) -> None:
     """Write one entry of the weighted Hessian into `w.total`."""
@@ -100,10 +124,13 @@ def difference_pair(p: Arrays, s: Stencil, w: Scratch, one: int, other: int) -> 
             w.total[lane] = w.curvature[a + lane]
         return
     hasty = p.hasty != 0
-    for corner in range(2 - hasty):
-        displace(s, w, one, 1.0 + corner)
-        displace(s, w, other, 1.0 + corner)
-        _weighted_rise(s, w, corner)
+    for attempt in range(_ATTEMPTS):
+        for corner in range(2 - hasty):
+            displace(s, w, one, 1.0 + corner)
+            displace(s, w, other, 1.0 + corner)
+            _weighted_rise(s, w, corner)
+        if p.all_scaled or attempt == _ATTEMPTS - 1 or not _shorten_flat_axes(s, w, a, b):
+            break
     displace(s, w, one, 0.0)
     displace(s, w, other, 0.0)
     for lane in range(w.lanes):

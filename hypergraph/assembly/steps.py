@@ -13,12 +13,12 @@ from .structs import Arrays, Scratch, Stencil
 
 EPSILON = 2.0**-52
 _ATTEMPTS = 10
-_SHRINK, _GROW = 1 / 16, 256.0
+_SHRINK, _GROW = 1 / 16, 16.0
 # Third and fourth differences below this share of the first mean that h is under 0.3 % of the
 # distance in which the function bends, where a fourth-order formula is good to ten digits.
 _SMOOTH = 1e-5
 # A change below this share of the value leaves too few digits for a second difference.
-_FAINT = 1e-7
+_FAINT = 1e-5
 # Rounding inside a function can be this large without showing in its value.
 _HIDDEN_NOISE = 1e-14
 
@@ -43,14 +43,15 @@ def _fitted(x: float, h: float, above: float, below: float) -> float:
     """Return a step of at most `h` that keeps all four points within the given room."""
     h = max(h, 64 * EPSILON * abs(x))
     if not _is_central(h, above, below):
-        h = min(h, max(above, below) / 4.01) * (1.0 if above >= below else -1.0)
+        room = max(max(above, below) - 4 * EPSILON * abs(x), 0.0)
+        h = min(h, room / 4.01) * (1.0 if above >= below else -1.0)
     # The sum rounds, so this is the step that is really taken.
     return (x + h) - x
 
 
 @compiled
 def _is_central(h: float, above: float, below: float) -> bool:
-    return min(above, below) > 2.01 * abs(h)
+    return min(above, below) > 2.05 * abs(h)
 
 
 @compiled
@@ -138,7 +139,7 @@ def _revise(p: Arrays, s: Stencil, w: Scratch, axis: int, lane: int, last: bool)
     if w.fallback[lane] == 0 and verdict != _UNDEFINED:
         w.fallback[lane] = h
     if verdict == _TOO_FAINT:
-        if trend == _SHRINKING or last or not w.central[at]:
+        if trend == _SHRINKING or last or (trend == _GROWING and h < 2 * w.fallback[lane]):
             return False
         w.trend[lane], w.fallback[lane] = _GROWING, h
         h *= _GROW

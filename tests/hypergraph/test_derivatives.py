@@ -50,26 +50,22 @@ def test_derivatives_match_analytic_ones_in_any_unit(exact, scaled, variables, l
             gradient, hessian = gradient + slope, hessian + bend
         else:
             jacobian, hessian = np.vstack([jacobian, slope]), hessian - 0.7 * bend
-    rough = not scaled or any(np.isfinite(room).any() for *_, room in variables)
     found = evaluate(graph, multipliers=-0.7, exact=exact)
     checks = [
         (found.gradient * units, gradient, 1e-7),
         (found.jacobian.toarray() * units, jacobian, 1e-7),
-        # Mixed entries are of first order on a bound, and without a scale may use long steps.
-        (found.hessian.toarray() * np.outer(units, units), hessian, 3e-2 if rough else 1e-4),
+        # Without a scale, mixed entries may use long steps.
+        (found.hessian.toarray() * np.outer(units, units), hessian, 1e-4 if scaled else 1e-3),
     ]
-    # The next test holds the Hessian's known fault, at a flat spot in a small, unscaled variable.
-    flat_spot = not scaled and (z == 0).any() and (units < 1).any()
-    for ours, theirs, tolerance in checks[: 2 if flat_spot else 3]:
+    for ours, theirs, tolerance in checks:
         np.testing.assert_allclose(ours, theirs, atol=tolerance * np.abs(theirs).max(initial=1))
 
 
-@pytest.mark.xfail(reason="along b the function is flat, so nothing shortens the step in b")
 def test_a_mixed_derivative_at_a_flat_spot_needs_no_scale():
     graph = Graph()
     unit = graph.add_vertex("unit", 1e-5, fixed=True)
     graph.add_edge(TYPES[0], graph.add_vertex("a", 0.0), graph.add_vertex("b", 0.0), unit, unit)
-    assert evaluate(graph).hessian[0, 1] == pytest.approx(0.5e10, rel=1e-2)
+    assert evaluate(graph).hessian[0, 1] == pytest.approx(0.5e10, rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::hyperocp.hypergraph.SlowFunctionWarning")
