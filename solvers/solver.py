@@ -8,6 +8,8 @@ import time
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from ..hypergraph import Graph, ModelError
 from ..hypergraph.arguments import as_choice, as_count, as_positive
 from ..hypergraph.assembly.program import DIFFERENCES
@@ -31,11 +33,15 @@ class Request(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What a backend believes. Its result is in the workspace."""
+    """What a backend believes. Its result is in the workspace.
+
+    `saddle` means that the cost may curve downward along the constraints there.
+    """
 
     status: str
     iterations: int
     log: Any = None
+    saddle: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,9 +114,7 @@ class Solver(abc.ABC):
                 s.infeasibility,
                 s.stationarity,
                 s.complementarity,
-                s.values.copy(),
-                s.multipliers.copy(),
-                s.bound_multipliers.copy(),
+                *workspace.result(),
                 time.perf_counter() - started,
                 s.seconds,
                 (graph.identity, graph.revision),
@@ -131,16 +135,41 @@ class Solver(abc.ABC):
             # Old multipliers can hold a solver at an active set that no longer has a solution.
             workspace.load(start, multipliers=False)
             outcome = self._rounds(workspace, False, outcome.iterations, deadline)
+        if outcome.saddle and outcome.status == "converged":
+            outcome = self._leave_saddle(workspace, outcome, deadline)
         if outcome.status in ("converged", "time_limit") or not s.failures:
             return outcome, ""
         where = "" if outcome.status == "invalid_number" else "At a trial point, "
         return outcome, where + workspace.explain_failure()
 
+    def _leave_saddle(self, workspace: Workspace, found: Outcome, deadline: float) -> Outcome:
+        """Solve again from beside a stationary point, and keep the better of the two.
+
+        Newton's method cannot leave a saddle or a maximum if symmetry has led it exactly there.
+        """
+        s, p = workspace.scaled, workspace.program.arrays
+        cost, result = s.cost, Start(*workspace.result())
+        beside = result.values.copy()
+        beside[p.component[: p.n]] += s.unit[: p.n] * np.random.default_rng(0).uniform(
+            -0.01, 0.01, p.n
+        )
+        workspace.load(Start(beside))
+        margin = _CHECK_MARGIN * self.tolerance / s.cost_weight
+        outcome = self._rounds(workspace, False, found.iterations, deadline)
+        if outcome.status == "unbounded" or (
+            outcome.status == "converged" and s.cost < cost - margin
+        ):
+            return outcome
+        workspace.load(result)
+        workspace.begin(again=False)
+        workspace.finish()
+        return found
+
     def _rounds(
         self, workspace: Workspace, warm: bool, iterations: int, deadline: float
     ) -> Outcome:
         s, p = workspace.scaled, workspace.program.arrays
-        log = None
+        log, saddle = None, False
         for round_ in range(_ROUNDS):
             state = workspace.begin(again=round_ > 0)
             if state == UNDEFINED:
@@ -150,7 +179,7 @@ class Solver(abc.ABC):
             status = "converged"
             if state == READY and p.n:
                 request = Request(warm, tolerance, self.max_iterations - iterations, deadline)
-                status, more, records = self._run(workspace, request)
+                status, more, records, saddle = self._run(workspace, request)
                 iterations += more
                 log = records if log is None else log
                 if status == "invalid_number":
@@ -170,7 +199,7 @@ class Solver(abc.ABC):
                 warm = False
                 continue
             break
-        return Outcome(status, iterations, log)
+        return Outcome(status, iterations, log, saddle)
 
     @staticmethod
     def _margin(tolerance: float) -> float:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..hypergraph import Graph, ModelError, Program
+from ..hypergraph.arguments import Array
 from ..hypergraph.assembly.evaluation import evaluate
 from ..hypergraph.kernels.interrupts import interruptible
 from .clock import Clock
@@ -79,6 +80,11 @@ class Workspace:
             else:
                 raise ModelError(f"start.{name} must have the shape {into.shape}")
         return start.multipliers is not None
+
+    def result(self) -> tuple[Array, Array, Array]:
+        """Return copies of the values and of both kinds of multipliers, as `finish` left them."""
+        s = self.scaled
+        return s.values.copy(), s.multipliers.copy(), s.bound_multipliers.copy()
 
     def begin(self, again: bool) -> int:
         """Scale the problem at the start point, or again at the last result."""

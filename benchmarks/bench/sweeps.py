@@ -17,7 +17,7 @@ from .measure import Rows, seconds
 
 _WORKERS, _GOAL = 2, 1.7
 # Long enough to hide the seconds in which a worker starts and compiles.
-_SERIAL_SECONDS = 30.0
+_SERIAL_SECONDS = 60.0
 
 
 def run(out: Path, quick: bool) -> Rows:

@@ -84,16 +84,20 @@ def evaluate(point, out):
     for k in range(out.size):
         out[k] = result[k]
 
+# From Python 3.12 on, numba misses a handler that stands inside a loop.
+def fails(point, out):
+    try:
+        evaluate(point, out)
+    except Exception:
+        return True
+    return False
+
 def kernel(inputs, outputs, count, stride):
     point, out = np.empty({inputs}), np.empty({outputs})
     for i in range(count):
         for k in range({inputs}):
             point[k] = inputs[k * stride + i]
-        failed = False
-        try:
-            evaluate(point, out)
-        except Exception:
-            failed = True
+        failed = fails(point, out)
         for k in range({outputs}):
             outputs[k * stride + i] = np.nan if failed else out[k]
     return 0
@@ -124,7 +128,7 @@ def _numba_code(request: _Request) -> Any:
     scope = {"np": np, "function": request.snapshot.rebuild(helper=jit)}
     inputs = count_inputs(request.sizes)
     exec(_WRAPPER.format(arguments=arguments, inputs=inputs, outputs=request.outputs), scope)
-    scope["evaluate"] = jit(scope["evaluate"])
+    scope.update({name: jit(scope[name]) for name in ("evaluate", "fails")})
     pointer = numba.types.CPointer(numba.float64)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaWarning)

@@ -19,6 +19,8 @@ from .state import FILTER_SIZE, RUNNING, STATUSES, Filter, Iterate
 
 # How long compiled code runs before Python gets a chance to see Ctrl-C.
 _SLICE = 0.05
+# A last step that needed a larger shift of the Hessian than this ended on negative curvature.
+_DOWNWARD = 1e-2
 _COLUMNS = ("iteration", "cost", "primal", "dual", "mu", "shift", "alpha", "restoring")
 _RECORD = list(zip(_COLUMNS, (int, *[float] * 6, bool), strict=True))
 
@@ -107,7 +109,9 @@ class InteriorPoint(Solver):
                 if stepwise and (status != RUNNING or it.iterations > len(records)):
                     records.append(self._record(it, len(records)))
         log = np.array(records, dtype=_RECORD).view(np.recarray) if self.log else None
-        return Outcome(STATUSES[status], it.iterations, log)
+        # Without an iteration, the Hessian has never been looked at.
+        saddle = not request.warm and (it.shift > _DOWNWARD or not it.iterations)
+        return Outcome(STATUSES[status], it.iterations, log, saddle and not self._feasibility_only)
 
     def _record(self, it: Iterate, number: int) -> tuple[Any, ...]:
         cost = math.nan if it.restoring else it.cost / it.s.cost_weight

@@ -177,3 +177,24 @@ def test_a_wrong_jacobian_never_gives_a_wrong_optimum(solver, name):
     graph, p, _ = plane(GOAL, (equality(circle, jacobian=JACOBIANS[name]),))
     solution = solve(graph, solver, check=name == "right")
     assert solution.converged == np.allclose(solution[p], [0.6, 0.8], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["auto", "interior"])
+@pytest.mark.parametrize(
+    ("function", "least"),
+    [
+        (lambda p: p[0] * p[1], -1),
+        (lambda p: p[0] ** 4 - p[0] ** 2 + p[1] ** 2, -0.25),
+        (lambda p: p @ p, 0),
+    ],
+)
+@pytest.mark.parametrize("bound", [1, None])
+def test_a_start_on_a_saddle_is_left(name, function, least, bound):
+    graph = Graph()
+    graph.add_edge(cost(function), graph.add_vertex("p", [0, 0], bound and -bound, bound))
+    solution = solve(graph, name, check=False)
+    if least == -1 and bound is None:
+        assert solution.status == "unbounded"
+    else:
+        assert solution.converged
+        assert solution.cost == pytest.approx(least, abs=1e-7)
