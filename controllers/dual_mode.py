@@ -58,7 +58,7 @@ class DualMode:
         self._forget(None)
 
     def _forget(self, last_input: Array | None) -> None:
-        self._switch = Switch()
+        self._switch = Switch(heeds_pushes=self._given is None)
         self._last_zone: Zone | None = None
         self._last_input = last_input
         self._last_dt = self._lqr.dt

@@ -15,6 +15,9 @@ _RADIUS_MARGIN = 1.1
 _ENERGY_MARGIN = 2.0
 # The noise estimate, as a level, never falls below this, so that it can rise quickly.
 _LEAST_JITTER = 4e-4
+# Inside a designed region, a jump is a push if it has at least this level, and is this many times
+# the level of all recent ones, of which there must have been a few.
+_LEAST_PUSH, _SUDDEN, _CALM_STEPS = 0.04, 100.0, 5
 
 
 class Switch:
@@ -23,9 +26,15 @@ class Switch:
     The LQR takes over inside the region. It gives up only when the state is outside, by
     more than the noise, and its Lyapunov function is well above where it should be by now.
     A trajectory that swings out of the region on its way to the target passes that last test.
+
+    With `heeds_pushes`, a sudden jump that stays inside the region also goes to the MPC, until
+    that has covered most of the way back. A gentle LQR has a large region, and would be slow.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, heeds_pushes: bool) -> None:
+        self._heeds_pushes = heeds_pushes
+        self._entry = 1.0
+        self._calm_steps, self._recent_jump = 0, 0.0
         self.in_lqr = False
         self._last_offset: Array = np.empty(0)
         self._last_level = math.inf
@@ -43,15 +52,30 @@ class Switch:
         `slewing` says that a rate limit still keeps the input from reaching the LQR's.
         """
         level = float(offset.dot(zone.S).dot(offset))
-        if self.in_lqr:
+        if self._heeds_pushes and self._is_pushed(zone, offset, level):
+            self.in_lqr, self._entry = False, level / 10 if level < 1 else 1.0
+        elif self.in_lqr:
             self._track_noise(zone, offset)
             self.in_lqr = self._holds(zone, offset, level, slewing)
         else:
             # Near a bound, the MPC goes on through the surroundings as long as it gets closer.
-            self.in_lqr = level <= 1 or self._last_level <= level <= zone.room
+            stalls = self._entry == 1 and self._last_level <= level <= zone.room
+            self.in_lqr = level <= self._entry or stalls
+            self._entry = 1.0 if self.in_lqr else self._entry
             self._expected = _energy(zone, offset)
+        self._calm_steps = self._calm_steps + 1 if self.in_lqr else 0
         self._last_offset, self._last_level = offset, level
         return self.in_lqr
+
+    def _is_pushed(self, zone: Zone, offset: Array, level: float) -> bool:
+        if not self._calm_steps or zone.room > 1:
+            self._recent_jump = 0.0
+            return False
+        step = offset - self._last_offset
+        jump, recent = float(step.dot(zone.S).dot(step)), self._recent_jump
+        self._recent_jump = max(jump, 0.9 * recent)
+        sudden = self._calm_steps > _CALM_STEPS and jump > max(_LEAST_PUSH, _SUDDEN * recent)
+        return sudden and level > jump / 2
 
     def _holds(self, zone: Zone, offset: Array, level: float, slewing: bool) -> bool:
         energy = _energy(zone, offset)

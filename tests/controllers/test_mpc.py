@@ -352,3 +352,12 @@ def test_any_finite_measurement_gets_an_admissible_input(jumps):
 def test_refusals(attempt, cause):
     with pytest.raises(ModelError, match=cause):
         attempt()
+
+
+def test_a_push_that_stays_inside_a_large_designed_region_goes_to_the_mpc():
+    mpc = TimeOptimalMPC(MinimumTime(MASS, 20, u_bounds=(-1, 1)))
+    controller = DualMode(mpc, Lqr(MASS, 1, 1, dt=0.01))
+    assert [0.5, 0] @ controller.region([1, 0]).matrix @ [0.5, 0] < 1
+    run = simulate(MASS, controller, [1, 0], [1, 0], 9.0, noise=1e-3, pushes={2.0: [0.5, 0]})
+    assert run.mode_changes == 2
+    np.testing.assert_allclose(run.states[:, -1], [1, 0], atol=0.01)
