@@ -13,6 +13,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -47,10 +48,11 @@ _WORTH_REFINING = 0.06
 _FLOORS = (0.85, 0.85, 0.2)
 
 
-class _threads:
-    most = min(
-        8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+_threads = SimpleNamespace(most=min(8, _cores()))
 
 
 def limit_threads(most: int) -> None:
