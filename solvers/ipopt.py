@@ -68,6 +68,8 @@ _WELL_SCALED = {
     "bound_frac": 0.1,
     "bound_mult_init_val": 0.3,
 }
+# IPOPT prepares each line of its table even if it prints none.
+_NO_TABLE = {"print_frequency_iter": 2**30, "inf_pr_output": "internal"}
 _HARDLY_PUSHED = {"bound_push": 1e-8, "bound_frac": 1e-8}
 
 
@@ -116,6 +118,8 @@ class Ipopt(Solver):
         options = _DEFAULTS | {"max_iter": int(request.iterations), "print_level": 5 * self.verbose}
         for name, factor in (("tol", 1), ("constr_viol_tol", 1), ("compl_inf_tol", 10)):
             options[name], options[f"acceptable_{name}"] = factor * tolerance, 50 * tolerance
+        if not self.verbose and "print_level" not in self.options:
+            options |= _NO_TABLE
         if scaled:
             options |= _WELL_SCALED
         if request.warm:

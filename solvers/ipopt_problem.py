@@ -54,6 +54,7 @@ class Callbacks:
         s, p = self.s, self.p = workspace.scaled, workspace.program.arrays
         self.n = p.n
         self.rows = np.flatnonzero(~s.is_constant[: p.m])
+        self._kept = slice(p.m) if len(self.rows) == p.m else self.rows
         self.is_inequality = p.is_inequality[self.rows]
         self.dummies = max(0, int(np.count_nonzero(~self.is_inequality)) + 1 - p.n)
         self.padding = padding_of(workspace)
@@ -100,7 +101,7 @@ class Callbacks:
     def constraints(self, x: Array) -> Array:
         """Return the rows' values."""
         self._evaluate(x, 0)
-        return self.p.constraints[self.rows]
+        return self.p.constraints[self._kept]
 
     @_shielded("jacobian")
     def jacobian(self, x: Array) -> Array:
@@ -111,7 +112,7 @@ class Callbacks:
     @_shielded("hessian")
     def hessian(self, x: Array, multipliers: Array, cost_factor: float) -> Array:
         """Return the triplets of the Lagrangian's Hessian."""
-        self.s.lam[self.rows], self.s.sigma = multipliers, cost_factor
+        self.s.lam[self._kept], self.s.sigma = multipliers, cost_factor
         self._evaluate(x, 2)
         values = np.concatenate([self.p.hessian[: self.p.hessian_size], self._zeros[1]])
         return self.pad(values, cost_factor)

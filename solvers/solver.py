@@ -203,4 +203,4 @@ class Solver(abc.ABC):
 
     @staticmethod
     def _margin(tolerance: float) -> float:
-        return max(tolerance, min(_CHECK_MARGIN * tolerance, max(1e-5, 10 * tolerance)))
+        return min(_CHECK_MARGIN * tolerance, max(1e-5, 10 * tolerance))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -38,9 +37,16 @@ class _Memory:
         )
         for filter_ in (it.filter, it.restoration_filter):
             filter_.reserve(FILTER_SIZE, "theta phi")
+        it.slice = _SLICE
         self.analyses = 0
+        self._settings: tuple[Any, ...] = ()
         self._program = workspace.program
         self._allocations = self._layouts = -1
+
+    def configure(self, *settings: Any) -> None:
+        if settings != self._settings:
+            it, self._settings = self.iterate, settings
+            it.tolerance, it.max_iterations, it.deadline, it.feasibility_only = settings
 
     def refresh(self) -> None:
         program, it = self._program, self.iterate
@@ -95,23 +101,34 @@ class InteriorPoint(Solver):
         memory_of(workspace)
 
     def _run(self, workspace: Workspace, request: Request) -> Outcome:
-        it = workspace.kept["interior"].iterate
+        memory = workspace.kept["interior"]
+        it, warm = memory.iterate, request.warm
         # The iteration allows for noise itself, and only in the residuals that suffer from it.
-        it.tolerance, it.max_iterations, it.deadline = self.tolerance, *request[2:]
-        it.feasibility_only = self._feasibility_only
-        records: list[tuple[Any, ...]] = []
-        stepwise = self.log or self.verbose
-        task, status = WARM if request.warm else COLD, RUNNING
-        with workspace.guard():
-            while status == RUNNING and not interrupted():
-                it.pause = -math.inf if stepwise else time.perf_counter() + _SLICE
-                status, task = advance(it, task), RESUME
-                if stepwise and (status != RUNNING or it.iterations > len(records)):
-                    records.append(self._record(it, len(records)))
-        log = np.array(records, dtype=_RECORD).view(np.recarray) if self.log else None
+        memory.configure(self.tolerance, *request[2:], self._feasibility_only)
+        if self.log or self.verbose or workspace.program.calls_python:
+            status, log = self._run_watched(workspace, it, WARM if warm else COLD)
+        else:
+            status, log = advance(it, WARM if warm else COLD), None
+            while status == RUNNING:
+                status = advance(it, RESUME)
         # Without an iteration, the Hessian has never been looked at.
-        saddle = not request.warm and (it.shift > _DOWNWARD or not it.iterations)
+        saddle = not warm and (it.shift > _DOWNWARD or not it.iterations)
         return Outcome(STATUSES[status], it.iterations, log, saddle and not self._feasibility_only)
+
+    def _run_watched(self, workspace: Workspace, it: Iterate, task: int) -> tuple[int, Any]:
+        """Come back after each iteration, to record it or to see an interrupt in a callback."""
+        records: list[tuple[Any, ...]] = []
+        status = RUNNING
+        it.slice = 0.0
+        try:
+            with workspace.guard():
+                while status == RUNNING and not interrupted():
+                    status, task = advance(it, task), RESUME
+                    if status != RUNNING or it.iterations > len(records):
+                        records.append(self._record(it, len(records)))
+        finally:
+            it.slice = _SLICE
+        return status, np.array(records, dtype=_RECORD).view(np.recarray) if self.log else None
 
     def _record(self, it: Iterate, number: int) -> tuple[Any, ...]:
         cost = math.nan if it.restoring else it.cost / it.s.cost_weight

@@ -184,11 +184,12 @@ def _iterate(it: Iterate) -> int:
 
 @Entry
 def advance(it: Iterate, task: int) -> int:
-    """Start or resume the iteration, and run until it ends or `it.pause` has come."""
+    """Start or resume the iteration, and run until it ends or its slice of time is over."""
+    pause = now(it.s.clock) + it.slice
     if task != RESUME and not start(it, task == WARM):
         return INVALID
     status = _iterate(it)
-    while status == RUNNING and now(it.s.clock) < it.pause:
+    while status == RUNNING and now(it.s.clock) < pause:
         status = _iterate(it)
     for j in range(it.s.p.n):
         it.s.z[j] = 0.0

@@ -47,7 +47,7 @@ class Iterate(Struct):
     tolerance: float
     max_iterations: int
     deadline: float
-    pause: float  # when to return to Python, which then looks for Ctrl-C
+    slice: float  # after how many seconds to return to Python, which then looks for Ctrl-C
 
     variables: int
     extra_row: Ints  # indexed like the variables
