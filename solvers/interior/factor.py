@@ -83,7 +83,7 @@ def _update_column(f: Factor, b: int, side: int) -> None:
         columns[2 * q + side] = work[rows[q]]
 
 
-@compiled
+@scalar_loops
 def _update_later(f: Factor, b: int, i00: float, i01: float, i11: float) -> None:
     """Subtract what one pivot, with the given inverse, contributes to the later ones."""
     values, columns, targets = f.values, tail(f.values, 3 * f.pivots), f.targets
