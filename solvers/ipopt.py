@@ -99,13 +99,17 @@ class Ipopt(Solver):
 
     def _run(self, workspace: Workspace, request: Request) -> Outcome:
         s = workspace.scaled
-        calls = Callbacks(workspace, request.deadline)
         options = self._options(request, s.infeasibility, bool(s.p.all_scaled))
         with _LOCK, interruptible():
+            calls = Callbacks.of(workspace)
+            calls.begin(request.deadline)
             result = _solve(calls, options)
             if result["status"] == _INVALID_NUMBER and not calls.iterations and not request.warm:
                 # The functions are defined at our start, but not where IPOPT has pushed it.
                 result = _solve(calls, options | _HARDLY_PUSHED | dict(self.options))
+            if self.options:
+                # They may have opened files or libraries.
+                calls.close()
             if result["status"] == _BAD_OPTION:
                 raise ModelError(
                     f"IPOPT cannot run with options={self.options}; a linear solver other than "
@@ -141,23 +145,29 @@ def _cyipopt() -> Any:
 
 def _solve(calls: Callbacks, options: dict[str, Any]) -> dict[str, Any]:
     s, n, rows = calls.s, calls.n, calls.rows
-    # A Problem costs little, and one that has seen an exception raises it again for ever.
-    problem = _cyipopt().Problem(
-        n=int(n + calls.dummies),
-        m=len(rows),
-        problem_obj=calls,
-        lb=calls.pad(s.low[:n], -math.inf),
-        ub=calls.pad(s.high[:n], math.inf),
-        cl=np.where(calls.is_inequality, -math.inf, 0.0),
-        cu=np.zeros(len(rows)),
-    )
-    try:
-        for name, value in options.items():
-            problem.add_option(name, value)
-        z = calls.pad(s.z[:n])
-        return problem.solve(np.zeros(len(z)), s.lam[rows], np.maximum(-z, 0), np.maximum(z, 0))[1]
-    finally:
-        problem.close()
+    lower, upper = calls.bounds
+    # A Problem takes a tenth of a small solve to make, but keeps its bounds and forgets no option.
+    settings = (lower.tobytes(), upper.tobytes(), *options)
+    if settings != calls.settings:
+        calls.close()
+        calls.problem = _cyipopt().Problem(
+            n=int(n + calls.dummies),
+            m=len(rows),
+            problem_obj=calls,
+            lb=calls.pad(lower, -math.inf),
+            ub=calls.pad(upper, math.inf),
+            cl=np.where(calls.is_inequality, -math.inf, 0.0),
+            cu=np.zeros(len(rows)),
+        )
+    # One that has seen an exception raises it again for ever.
+    calls.settings = ()
+    for name, value in options.items():
+        if calls.options.get(name) != value:
+            calls.problem.add_option(name, value)
+    x, z = calls.pad(-calls.origin), calls.pad(s.z[:n])
+    result = calls.problem.solve(x, s.lam[rows], np.maximum(-z, 0), np.maximum(z, 0))[1]
+    calls.settings, calls.options = settings, options
+    return result
 
 
 def _conclude(calls: Callbacks, result: dict[str, Any], tolerance: float) -> str:
@@ -167,7 +177,8 @@ def _conclude(calls: Callbacks, result: dict[str, Any], tolerance: float) -> str
         s.y[:n], order = calls.failure
         if not calls.workspace.evaluate(order):
             return "invalid_number"
-    s.y[:n] = np.nan_to_num(result["x"][:n])
+    y = result["x"][:n] + calls.origin
+    s.y[:n] = np.where(np.isfinite(y), y, 0.0)
     s.lam[calls.rows] = result["mult_g"]
     s.z[:n] = (result["mult_x_U"] - result["mult_x_L"])[:n]
     if code in _STATUSES:

@@ -11,8 +11,11 @@ import numpy as np
 
 from ..hypergraph.arguments import Array
 from ..hypergraph.kernels.interrupts import defer, interrupted
-from .ipopt_pattern import padding_of
+from .ipopt_pattern import Pattern, Triplets
 from .workspace import Workspace
+
+# Moving the origin further than this would cost digits.
+_NEARBY = 10.0
 
 
 class _Undefined(Exception):
@@ -43,45 +46,70 @@ def _shielded(result: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
 class Callbacks:
-    """The functions and patterns of one run of IPOPT.
+    """The functions and patterns of one layout.
 
-    Constant rows are left out. IPOPT refuses more equalities than variables and ignores the cost
-    if the counts are equal, so dummy variables with a quadratic cost keep the variables ahead.
+    IPOPT's variables are ``y - origin``, where the origin is a nearby bound. So their bounds
+    stay the same from one start to the next, and one `cyipopt.Problem` serves many solves.
     """
 
-    def __init__(self, workspace: Workspace, deadline: float) -> None:
-        self.workspace, self.deadline = workspace, deadline
-        s, p = self.s, self.p = workspace.scaled, workspace.program.arrays
-        self.n = p.n
-        self.rows = np.flatnonzero(~s.is_constant[: p.m])
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace, self.layouts = workspace, workspace.program.layouts
+        self.s, self.p = workspace.scaled, workspace.program.arrays
+        p, pattern = self.p, Pattern(self.p)
+        self._pattern, self.n, self.dummies = pattern, p.n, pattern.dummies
+        self.rows, self.is_inequality = pattern.rows, pattern.is_inequality
         self._kept = slice(p.m) if len(self.rows) == p.m else self.rows
-        self.is_inequality = p.is_inequality[self.rows]
-        self.dummies = max(0, int(np.count_nonzero(~self.is_inequality)) + 1 - p.n)
-        self.padding = padding_of(workspace)
-        self._zeros = [np.zeros(len(rows)) for rows, _ in self.padding]
+        self._slopes = np.zeros(len(pattern.jacobian[0]))
+        self._bends = np.zeros(len(pattern.hessian[0]))
         self.shapes: dict[str, Any] = {
             "objective": (),
             "gradient": p.n + self.dummies,
             "constraints": len(self.rows),
-            "jacobian": p.jacobian_size + len(self._zeros[0]),
-            "hessian": p.hessian_size + len(self._zeros[1]) + self.dummies,
+            "jacobian": len(self._slopes),
+            "hessian": len(self._bends),
         }
-        self.iterations = 0
+        self.problem: Any = None
+        self.settings: tuple[Any, ...] = ()
+        self.options: dict[str, Any] = {}
+
+    @staticmethod
+    def of(workspace: Workspace) -> Callbacks:
+        """Return the callbacks for a workspace's present layout."""
+        kept = workspace.kept.get("ipopt")
+        if kept is None or kept.layouts != workspace.program.layouts:
+            if kept is not None:
+                kept.close()
+            kept = workspace.kept["ipopt"] = Callbacks(workspace)
+        return kept
+
+    def close(self) -> None:
+        """Free IPOPT's memory."""
+        problem, self.problem, self.settings, self.options = self.problem, None, (), {}
+        if problem is not None:
+            problem.close()
+
+    def begin(self, deadline: float) -> None:
+        """Start a run from the point at which the workspace has just been scaled."""
+        low, high = self.s.low[: self.n], self.s.high[: self.n]
+        self.origin = np.where(low > -_NEARBY, low, np.where(high < _NEARBY, high, 0.0))
+        self.bounds = low - self.origin, high - self.origin
+        self.deadline, self.iterations = deadline, 0
         self.failure: tuple[Array, int] | None = None
-        self._point, self._order = np.zeros(p.n).tobytes(), 1
+        self._point, self._order = (-self.origin).tobytes(), 1
 
     def pad(self, vector: Array, filler: Any = 0.0) -> Array:
         """Append the dummies' entries to a vector."""
         return np.append(vector, np.full(self.dummies, filler)) if self.dummies else vector
 
     def _evaluate(self, x: Array, order: int) -> None:
-        y = x[: self.n]
-        point = y.tobytes()
+        x = x[: self.n]
+        point = x.tobytes()
         if order == 2 or order > self._order or point != self._point:
+            y = x + self.origin
             self.s.y[: self.n], self._order = y, -1
             # IPOPT does not look at derivatives unless told to, and infinity there crashes it.
             if not self.workspace.evaluate(order):
-                self.failure = (y.copy(), order)
+                self.failure = (y, order)
                 raise _Undefined
             self._point, self._order = point, order
 
@@ -107,31 +135,28 @@ class Callbacks:
     def jacobian(self, x: Array) -> Array:
         """Return the Jacobian's triplets."""
         self._evaluate(x, 1)
-        return np.concatenate([self.p.jacobian[: self.p.jacobian_size], self._zeros[0]])
+        size = self.p.jacobian_size
+        self._slopes[:size] = self.p.jacobian[:size]
+        return self._slopes
 
     @_shielded("hessian")
     def hessian(self, x: Array, multipliers: Array, cost_factor: float) -> Array:
         """Return the triplets of the Lagrangian's Hessian."""
         self.s.lam[self._kept], self.s.sigma = multipliers, cost_factor
         self._evaluate(x, 2)
-        values = np.concatenate([self.p.hessian[: self.p.hessian_size], self._zeros[1]])
-        return self.pad(values, cost_factor)
+        size = self.p.hessian_size
+        self._bends[:size] = self.p.hessian[:size]
+        if self.dummies:
+            self._bends[-self.dummies :] = cost_factor
+        return self._bends
 
-    def jacobianstructure(self) -> tuple[Any, Any]:
+    def jacobianstructure(self) -> Triplets:
         """Return the rows and columns of the Jacobian's triplets."""
-        p, size = self.p, self.p.jacobian_size
-        rows, columns = np.hstack(
-            [(p.jacobian_row[:size], p.jacobian_column[:size]), self.padding.jacobian]
-        )
-        return np.searchsorted(self.rows, rows), columns
+        return self._pattern.jacobian
 
-    def hessianstructure(self) -> tuple[Any, Any]:
+    def hessianstructure(self) -> Triplets:
         """Return the rows and columns of the Hessian's triplets."""
-        p, dummies = self.p, self.n + np.arange(self.dummies)
-        size = p.hessian_size
-        own = p.hessian_row[:size], p.hessian_column[:size]
-        rows, columns = np.hstack([own, self.padding.hessian, (dummies, dummies)])
-        return rows, columns
+        return self._pattern.hessian
 
     def intermediate(self, phase: int, iteration: int, *progress: float) -> bool:
         """Count the iteration, and tell whether to go on."""

@@ -170,6 +170,28 @@ def test_ipopt_says_when_a_linear_solver_is_missing(tmp_path):
         solve(projection()[0], chosen)
 
 
+def test_ipopt_remembers_nothing_from_earlier_solves_of_a_graph():
+    def move(vertex, start, upper):
+        vertex.value, vertex.upper = start, upper
+
+    graph, vertex, _ = banana()
+    runs = [
+        ([-1.2, 1.0], [0.5, 3.0], Ipopt(max_iterations=2)),
+        ([-1.0, 2.0], [0.5, 3.0], Ipopt()),
+        ([-1.0, 2.0], [0.5, 3.0], Ipopt(options={"mu_strategy": "adaptive"})),
+        ([0.0, 0.0], [0.5, 3.0], Ipopt(tolerance=1e-6)),
+        ([0.0, 0.0], [0.25, 3.0], Ipopt()),
+    ]
+    for start, upper, solver in runs:
+        new_graph, new_vertex, _ = banana()
+        move(vertex, start, upper)
+        move(new_vertex, start, upper)
+        again, first = (solve(g, solver, check=False) for g in (graph, new_graph))
+        assert (again.status, again.iterations) == (first.status, first.iterations)
+        assert np.array_equal(again[vertex], first[new_vertex])
+    assert again[vertex] == pytest.approx([0.25, 0.0625], abs=1e-6)
+
+
 def test_ipopt_ignores_an_options_file(tmp_path, monkeypatch):
     (tmp_path / "ipopt.opt").write_text("max_iter 1\n")
     monkeypatch.chdir(tmp_path)
