@@ -15,15 +15,18 @@ from .kernels.routine import Routine
 class Table:
     """Columns of equal length. Entries never move, and released ones are used again.
 
-    Every table has these columns: `active`; `owner`, the handle that an entry belongs to; and
-    `birth`, the graph's revision when it was added, which tells a reused entry from its past.
+    Every table has these columns: `claimed`; `active`; `owner`, the handle that an entry belongs
+    to; and `birth`, the graph's revision when it was added, which tells a reused entry from its
+    past.
     """
 
     def __init__(self, **columns: Any) -> None:
-        columns |= {"active": np.bool_, "owner": object, "birth": np.int64}
+        columns |= {"claimed": np.bool_, "active": np.bool_, "birth": np.int64}
         self._names = tuple(columns)
         for name, dtype in columns.items():
             setattr(self, name, np.zeros(8, dtype=dtype))
+        # The garbage collector cannot see into an array of objects, and would free no graph.
+        self.owner: list[Any] = []
         self.size = 0
         self._released: dict[int, list[int]] = defaultdict(list)
 
@@ -40,14 +43,14 @@ class Table:
             if self.size > len(self.active):
                 self._grow(max(self.size, 2 * len(self.active)))
         span = slice(start, start + length)
-        self.active[span], self.birth[span] = True, birth
-        self.owner[span].fill(owner)
+        self.claimed[span], self.active[span], self.birth[span] = True, True, birth
+        self.owner[span] = [owner] * length
         return start
 
     def release(self, start: int, length: int) -> None:
         """Give entries back."""
-        self.active[start : start + length] = False
-        self.owner[start : start + length] = None
+        span = slice(start, start + length)
+        self.claimed[span], self.active[span], self.owner[span] = False, False, [None] * length
         self._released[length].append(start)
 
     def _grow(self, capacity: int) -> None:

@@ -93,7 +93,7 @@ class Program:
             self.calls_python, self._compiled = any(slow), self.allocations
 
     def _part(self, batch: Batch) -> tuple[Recipe, Stencil]:
-        live = batch.components[: batch.size][batch.owner[: batch.size] != None]  # noqa: E711
+        live = batch.components[: batch.size][batch.claimed[: batch.size]]
         is_axis = ~self.graph._components.fixed[live].all(axis=0)
         if batch in self._parts:
             known = self._parts[batch][0].is_axis

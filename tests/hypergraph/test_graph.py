@@ -16,6 +16,7 @@ from hyperocp.hypergraph import (
     inequality,
     least_squares,
 )
+from hyperocp.solvers import solve
 from hyperocp.hypergraph.sparsity import evaluate
 
 
@@ -229,3 +230,13 @@ def test_a_long_chain_of_single_edges_pickles():
     for a, b in zip(vertices, vertices[1:], strict=False):
         graph.add_edge(spring, a, b)
     assert evaluate(pickle.loads(pickle.dumps(graph))).cost == evaluate(graph).cost
+
+
+@pytest.mark.parametrize("solver", ["interior", "ipopt", "sqp"])
+def test_a_solved_graph_is_freed_with_its_last_reference(solver):
+    graph = banana()[0]
+    solve(graph, solver)
+    watcher = weakref.ref(graph)
+    del graph
+    gc.collect()
+    assert watcher() is None
