@@ -102,10 +102,10 @@ class Pilot:
         return self._recover(tools, task)
 
     def _has_arrived(self, tools: Replanner, task: Task) -> bool:
-        rows = zip(task.start.tolist(), task.target.tolist(), self.scales.tolist(), strict=True)
-        for x, goal, scale in rows:
+        start, scales = task.start.tolist(), self.scales.tolist()
+        for i, goal in enumerate(task.target.tolist()):
             # A free component is NaN, and so is never too far.
-            if abs(x - goal) > _ARRIVED * scale + 1e-13 * (1 + abs(goal)):
+            if abs(start[i] - goal) > _ARRIVED * scales[i] + 1e-13 * (1 + abs(goal)):
                 return False
         return all(
             _is_met(term, tools.model, task.start) for term in tools.model.terms if term.terminal

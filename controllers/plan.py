@@ -90,7 +90,7 @@ class Plan:
         return f"Plan(tf={self.tf:.8g}, N={self.N}, {self.solution.status})"
 
     def _first_input(self) -> Array:
-        _, stop, width, *_ = self._layout.u
+        _, stop, width, _, _ = self._layout.u
         return self.solution.values[stop - self.N * width : stop - (self.N - 1) * width]
 
     def _trajectory(self, series: bool = True) -> Trajectory:

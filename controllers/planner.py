@@ -105,7 +105,10 @@ def _after(earlier: Plan, plan: Plan) -> Plan:
 
 def _plainly_suit(scales: Scales, plan: Plan) -> bool:
     """A quick test, on a few grid points, that passes most plans."""
-    states = plan._layout.x.rows((plan.solution.values,), plan.N)[:: plan.N // 5 + 1].T.tolist()
-    ratios = [(max(x) - min(x)) / s for x, s in zip(states, scales.states.tolist(), strict=True)]
-    ratios.append(plan.tf / plan.N / scales.dt)
-    return min(ratios) > 0.02 and max(ratios) < 1e3
+    N, (_, stop, width, _, _) = plan.N, plan._layout.x
+    first, stride = stop - (N + 1) * width, (N // 5 + 1) * width
+    for i, scale in enumerate(scales.states.tolist()):
+        x = plan.solution.values[first + i : stop : stride].tolist()
+        if not 0.02 * scale < max(x) - min(x) < 1e3 * scale:
+            return False
+    return 0.02 * scales.dt < plan.tf / N < 1e3 * scales.dt

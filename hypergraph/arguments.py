@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from .errors import ModelError
 
 Array = NDArray[np.float64]
+_FLOAT = np.dtype(np.float64)
 
 
 def as_array(value: Any, name: str, missing: float | None = None) -> Array:
@@ -76,7 +77,8 @@ def as_vector(
             if type(item) not in (float, int) or not -1e308 < item < 1e308:
                 break
         else:
-            return np.array(items, dtype=np.float64)
+            as_given = items is not value and value.dtype is _FLOAT
+            return value.copy() if as_given else np.array(items, _FLOAT)
     array = as_array(value, name, missing)
     if array.ndim > 1 and array.size != max(array.shape):
         raise ModelError(f"{name} must be a vector, but has the shape {array.shape}")

@@ -62,7 +62,8 @@ class _Group:
     @window.setter
     def window(self, window: tuple[int, int]) -> None:
         try:
-            start, stop = map(operator.index, window)
+            start, stop = window
+            start, stop = operator.index(start), operator.index(stop)
         except (TypeError, ValueError):
             raise ModelError(f"window must be two whole numbers, not {window!r}") from None
         self._check()

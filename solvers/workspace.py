@@ -70,16 +70,11 @@ class Workspace:
             start = Start(s.graph_values)
         elif not isinstance(start, Start):
             raise ModelError(f"start must be a Solution or a Start, not {start!r}")
-        start = start if multipliers else Start(start.values)
-        for name, given in zip(Start._fields, start, strict=True):
-            into = getattr(s, name)
-            if given is None:
-                into.fill(0.0)
-            elif getattr(given, "shape", None) == into.shape:
-                into[...] = given
-            else:
-                raise ModelError(f"start.{name} must have the shape {into.shape}")
-        return start.multipliers is not None
+        values, rows, bounds = start if multipliers else (start.values, None, None)
+        _fill(s.values, values, "values")
+        _fill(s.multipliers, rows, "multipliers")
+        _fill(s.bound_multipliers, bounds, "bound_multipliers")
+        return rows is not None
 
     def result(self) -> tuple[Array, Array, Array]:
         """Return copies of the values and of both kinds of multipliers, as `finish` left them."""
@@ -132,3 +127,9 @@ class Workspace:
             return frame(self.scaled, task)
         with self.guard():
             return frame(self.scaled, task)
+
+
+def _fill(into: Array, given: Array | None, name: str) -> None:
+    if given is not None and getattr(given, "shape", None) != into.shape:
+        raise ModelError(f"start.{name} must have the shape {into.shape}")
+    into[...] = 0.0 if given is None else given
