@@ -51,7 +51,8 @@ def count_inputs(sizes: Sizes) -> int:
     return sum(1 if size is None else size for size in sizes)
 
 
-@functools.lru_cache(maxsize=512)
+# Each entry holds most of a megabyte.
+@functools.lru_cache(maxsize=128)
 def _machine_code(text: str) -> Any:
     with global_compiler_lock:
         llvm.initialize_native_target()

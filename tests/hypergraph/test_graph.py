@@ -1,10 +1,13 @@
 import copy
+import gc
 import pickle
+import weakref
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from small_graphs import banana
 from transcriptions import dynamics, euler_graph, stage
 
 from hyperocp.hypergraph import (
@@ -16,8 +19,8 @@ from hyperocp.hypergraph import (
     inequality,
     least_squares,
 )
-from hyperocp.solvers import solve
 from hyperocp.hypergraph.sparsity import evaluate
+from hyperocp.solvers import solve
 
 
 @least_squares
