@@ -17,14 +17,18 @@ from .measure import Rows, seconds
 
 _WORKERS, _GOAL = 2, 1.7
 # Long enough to hide the seconds in which a worker starts and compiles.
-_SERIAL_SECONDS = 60.0
+_SERIAL_SECONDS, _ROUNDS = 35.0, 3
 
 
 def run(out: Path, quick: bool) -> Rows:
-    """Time the same cases both ways. A few solves first tell how many are needed."""
+    """Time the same cases both ways, in turns. A few solves first tell how many are needed."""
     count = 20 if quick else math.ceil(_SERIAL_SECONDS / _seconds_per_case())
-    serial, expected = _timed(count, "serial")
-    pooled, results = _timed(count, "processes")
+    rounds = []
+    for _ in range(1 if quick else _ROUNDS):
+        serial, expected = _timed(count, "serial")
+        pooled, results = _timed(count, "processes")
+        rounds.append((serial, pooled))
+    serial, pooled = map(statistics.median, zip(*rounds, strict=True))
     verdict = f"goal of {_GOAL} {'met' if serial / pooled >= _GOAL else 'missed'}"
     if _values(results) != _values(expected):
         verdict = "not counted: the results differ"
