@@ -42,7 +42,7 @@ def run(names: Sequence[str], out: Path, quick: bool) -> bool:
 
 def _run_one(name: str, out: Path, quick: bool) -> bool:
     if name in _WITH_PEERS and importlib.util.find_spec("casadi") is None:
-        print(f"\n{name} needs CasADi: pip install 'hyperocp[bench]'", file=sys.stderr)
+        print(f"\n{name} needs CasADi: pip install '.[bench]' in a clone", file=sys.stderr)
         return False
     began = time.perf_counter()
     try:

@@ -308,7 +308,7 @@ def _build(
     try:
         from . import peer_solvers
     except ModuleNotFoundError as error:
-        raise ImportError("the peers need CasADi: pip install 'hyperocp[bench]'") from error
+        raise ImportError("the peers need CasADi: pip install '.[bench]' in a clone") from error
 
     as_choice(solver, "solver", SOLVERS)
     as_choice(integrator, "integrator", peer_solvers.INTEGRATORS)

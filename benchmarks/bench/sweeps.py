@@ -53,7 +53,8 @@ def _cases(count: int) -> list[dict[str, Any]]:
 
 def _seconds_per_case() -> float:
     solve = partial(VAN_DER_POL.build().solve, check=False)
-    return statistics.median(seconds(partial(solve, **case)) for case in _cases(25))
+    solve(**_cases(1)[0])
+    return statistics.mean(seconds(partial(solve, **case)) for case in _cases(25))
 
 
 def _timed(count: int, executor: str) -> tuple[float, list[SweepResult]]:
