@@ -17,7 +17,7 @@ from .measure import Rows, seconds
 
 _WORKERS, _GOAL = 2, 1.7
 # Long enough to hide the seconds in which a worker starts and compiles.
-_SERIAL_SECONDS, _ROUNDS = 35.0, 3
+_SERIAL_SECONDS, _ROUNDS = 60.0, 3
 
 
 def run(out: Path, quick: bool) -> Rows:

@@ -38,7 +38,7 @@ def test_a_failure_and_missing_casadi_lose_nothing_else(tmp_path, monkeypatch, c
     monkeypatch.setattr(edges, "run", lambda out, quick: 1 / 0)
     assert not bench.run(["cold", "edges", "exact"], tmp_path, quick=True)
     printed = capsys.readouterr()
-    assert "hyperocp[bench]" in printed.err and "ZeroDivisionError" in printed.err
+    assert ".[bench]" in printed.err and "ZeroDivisionError" in printed.err
     assert "Hessian exact" in printed.out
     assert {path.name for path in tmp_path.iterdir()} == {"exact.csv", "machine.csv"}
 
