@@ -29,11 +29,12 @@ class Switch:
 
     With `heeds_pushes`, a sudden jump that stays inside the region also goes to the MPC, until
     that has covered most of the way back. A gentle LQR has a large region, and would be slow.
+    The LQR returns sooner if the MPC overshoots or heads out of the region.
     """
 
     def __init__(self, heeds_pushes: bool) -> None:
         self._heeds_pushes = heeds_pushes
-        self._entry = 1.0
+        self._push: float | None = None  # the level of a push that stayed inside
         self._calm_steps, self._recent_jump = 0, 0.0
         self.in_lqr = False
         self._last_offset: Array = np.empty(0)
@@ -43,7 +44,7 @@ class Switch:
 
     def restart(self) -> None:
         """Decide the next step afresh, as for a new target."""
-        self.in_lqr = False
+        self.in_lqr, self._push = False, None
         self._last_level = math.inf
 
     def update(self, zone: Zone, offset: Array, slewing: bool) -> bool:
@@ -53,19 +54,25 @@ class Switch:
         """
         level = float(offset.dot(zone.S).dot(offset))
         if self._heeds_pushes and self._is_pushed(zone, offset, level):
-            self.in_lqr, self._entry = False, level / 10 if level < 1 else 1.0
+            self.in_lqr, self._push = False, level if level < 1 else None
         elif self.in_lqr:
             self._track_noise(zone, offset)
             self.in_lqr = self._holds(zone, offset, level, slewing)
         else:
-            # Near a bound, the MPC goes on through the surroundings as long as it gets closer.
-            stalls = self._entry == 1 and self._last_level <= level <= zone.room
-            self.in_lqr = level <= self._entry or stalls
-            self._entry = 1.0 if self.in_lqr else self._entry
+            self.in_lqr = self._enters(zone, level)
+            self._push = None if self.in_lqr or level > 1 else self._push
             self._expected = _energy(zone, offset)
         self._calm_steps = self._calm_steps + 1 if self.in_lqr else 0
         self._last_offset, self._last_level = offset, level
         return self.in_lqr
+
+    def _enters(self, zone: Zone, level: float) -> bool:
+        last, push = self._last_level, self._push
+        if push is None or level > 1:
+            # Near a bound, the MPC goes on through the surroundings as long as it gets closer.
+            return level <= 1 or last <= level <= zone.room
+        overshoots, heads_out = last < push / 2, level > max(push, 0.5)
+        return level <= push / 10 or (level > last and (overshoots or heads_out))
 
     def _is_pushed(self, zone: Zone, offset: Array, level: float) -> bool:
         if not self._calm_steps or zone.room > 1:

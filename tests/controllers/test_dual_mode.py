@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hyperocp.controllers import Command, DualMode, Lqr, simulate
+from hyperocp.controllers import Command, DualMode, Lqr, MinimumTime, TimeOptimalMPC, simulate
 from hyperocp.hypergraph import ModelError
 from hyperocp.plants import Plant, ecp220, van_der_pol
 
@@ -183,3 +183,21 @@ def test_pickles_in_use():
 def test_refusals(attempt, cause):
     with pytest.raises(ModelError, match=cause):
         attempt()
+
+
+def cart_pole(x, u, p):
+    s, c = np.sin(x[2]), np.cos(x[2])
+    a = (p[0] * u[0] + 0.1 * s * (0.5 * x[3] ** 2 - 9.81 * c)) / (1 + 0.1 * s * s)
+    return x[1], a, x[3], 2 * (9.81 * s - a * c)
+
+
+@pytest.mark.parametrize("gain", [0.85, 0.88, 1.15])
+def test_the_lqr_takes_a_push_back_from_an_mpc_that_overshoots(gain):
+    model, truth = (Plant(cart_pole, 4, 1, params=[p], angles=[2]) for p in (1.0, gain))
+    mpc = TimeOptimalMPC(MinimumTime(model, 30, u_bounds=(-10, 10)))
+    controller = DualMode(mpc, Lqr(model, 10 * np.eye(4), 1, dt=0.02))
+    rest = np.zeros(4)
+    run = simulate(truth, controller, rest, rest, 9, noise=1e-3, pushes={1: [0, 0.3, 0, 0]})
+    modes = np.array(run.mode)
+    assert np.count_nonzero(modes[1:] != modes[:-1]) == 2
+    assert np.linalg.norm(run.states[:, -1]) < 0.01
