@@ -170,7 +170,7 @@ class Pilot:
         if name == "softened":
             guess = self._guess(tools, task)
             # The guess's dt limits the plan's, and the rest of a course may be very short.
-            factor = max(self.hold_time(tools.model.dt_bounds) / guess.steps[0], 1.0)
+            factor = max(self._likely_dt(tools, task) / guess.steps[0], 1.0)
             return self._judged(*tools.softened(guess, task, factor))
         if name in _STRETCHES:
             plan = tools.longer(self._guess(tools, task), task, _STRETCHES[name])
@@ -200,13 +200,17 @@ class Pilot:
         return None
 
     def _guess(self, tools: Replanner, task: Task) -> Trajectory:
-        if self.course is None or not self.course.tf > 1e-6 * self._usual_dt:
+        if self.course is None or not self.course.tf > 1e-6 * self._likely_dt(tools, task):
             return self._line(tools, task, task.N)
         return self.course.rest(tools, task)._replace(series=None)
 
     def _line(self, tools: Replanner, task: Task, N: int) -> Trajectory:
-        tf = N * self.hold_time(tools.model.dt_bounds)
-        return straight_line(tools.model, *task.ends, N, tf)
+        return straight_line(tools.model, *task.ends, N, N * self._likely_dt(tools, task))
+
+    def _likely_dt(self, tools: Replanner, task: Task) -> float:
+        """Return a plan's usual dt or, if there never was a plan, one that suits the plant."""
+        shortest, longest = tools.model.dt_bounds
+        return min(max(self._usual_dt or tools.rough_dt(task), shortest), longest)
 
     def _resume(self, tools: Replanner, task: Task, rough: Course) -> Found:
         self.unfinished = None

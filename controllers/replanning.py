@@ -32,6 +32,8 @@ WORTH_STARTING = 2e-4
 _SLACK = 1.05
 # A softened plan that leaves more of the way undone may have stopped at an obstacle.
 PROGRESS = 0.5
+# A guess this much quicker than the plant gives no scales, and would shrink further at each step.
+_STANDSTILL = 1e-13
 # Few enough roll-outs that a batch takes well under a millisecond for a small plant.
 _HURRIED_LANES = 64
 
@@ -89,6 +91,7 @@ class Replanner:
         self.horizon = Horizon(model, line, N_max)
         line = straight_line(model, *task.ends, task.N, self._search.time_scale(task.ends, task.N))
         self._soft = Softened(model, line, N_max)
+        self._line_dt = float(line.steps[0])
         self._draw_seconds = 0.0
         self.forget()
         self._rehearse(line, task)
@@ -112,9 +115,17 @@ class Replanner:
 
     def forget(self) -> None:
         """Drop the guesses that were drawn for an earlier state or target."""
-        self._seed = 0
+        self._seed, self._rough_dt = 0, 0.0
         self._sampler: Sampler | None = None
         self._drawn: list[Trajectory] = []
+
+    def rough_dt(self, task: Task) -> float:
+        """Estimate from roll-outs how long the intervals of a fresh plan will be."""
+        if not self._rough_dt:
+            with np.errstate(all="ignore"):
+                sampler = Sampler(self.horizon.model, task.ends, self.fresh_N, 0, _HURRIED_LANES)
+            self._rough_dt = 1.5 * sampler.time_scale / self.fresh_N
+        return self._rough_dt
 
     def limit_rates(self, bounds: Bounds, target: Array) -> None:
         """Bound the input that will be applied, and tie the last one to the target's."""
@@ -133,6 +144,9 @@ class Replanner:
     def fitted(self, guess: Trajectory, task: Task, N: int, elapsed: float = 0.0) -> Trajectory:
         """Return what is left of a guess after `elapsed`, on N intervals and bent to the task."""
         rest = guess.resample(shares(self.model.grid, N), elapsed)
+        if not rest.steps[0] > _STANDSTILL * self._line_dt:
+            steps = shares(self.model.grid, N)
+            rest = rest._replace(steps=steps * (self._line_dt / steps[0]), series=None)
         return self._retimed(rest, 1.0).bent(*task.ends, self.model.plant.angles)
 
     def _retimed(self, guess: Trajectory, factor: float) -> Trajectory:

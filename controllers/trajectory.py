@@ -54,7 +54,8 @@ class Trajectory(NamedTuple):
         # Half an interval is always kept, so that a plan that has run out still makes a guess.
         begin = min(elapsed, old[-1] - 0.5 * self.steps[-1])
         steps = (old[-1] - begin) * parts
-        if old[-1] > 0:
+        # The slopes of the interpolation would overflow in a time that is next to nothing.
+        if old[-1] > 1e-250:
             new = np.concatenate([[begin], begin + np.cumsum(steps)])
             points = np.interp(new, old, np.arange(count + 1.0))
         else:

@@ -11,6 +11,7 @@ import numpy as np
 from ...hypergraph.assembly.structs import Arrays
 from ...hypergraph.native import Flags
 from .hessian import HessianPattern, sums
+from .point import largest
 from .subproblem import Step, Subproblem, guessed_step
 
 # Solves that overlap in threads can leave Ctrl-C dead, since each installs its own handler.
@@ -18,6 +19,7 @@ _LOCK = threading.Lock()
 _INTERRUPTED, _USABLE = 10, (1, 2, 7, 8)
 # A chain of equalities passes information on slowly unless ADMM holds them this much harder.
 _EQUALITY_FACTOR = 10.0
+_HUGE = 1e25
 
 
 class Admm:
@@ -66,14 +68,18 @@ class Admm:
         """Solve roughly from a start; each unit of `effort` asks for two more digits."""
         n, m, solver, factor = self._n, self._m, self._solver, self._row_factor
         hessian = np.concatenate([q.hessian, np.ones(m)])
-        hessian[self._pattern.diagonal] += q.damping
+        # Rounding must not make a convex block indefinite.
+        hessian[self._pattern.diagonal] += max(q.damping, 1e-13 * largest(q.hessian))
         root = math.sqrt(q.softness)
         self._triplets[: len(q.jacobian)] = q.jacobian
         self._triplets[len(q.jacobian) :][:m] = -root
         low, high = q.low[self._limited], q.high[self._limited]
         low[:m] -= q.constraints
         high[:m] -= q.constraints
-        # OSQP checks nothing here: each array is new, contiguous and finite where it has to be.
+        # OSQP would print a complaint about such numbers, and then solve its old problem.
+        numbers = (hessian, self._triplets, q.gradient, q.constraints)
+        if not all(largest(part) < _HUGE for part in numbers) or not (low <= high).all():
+            return start
         solver.update(
             Px=hessian,
             Ax=sums(self._slot, self._triplets * self._triplet_factor, self._entries),
