@@ -167,7 +167,7 @@ class FixedStepMPC(abc.ABC):
         u = self._steady(self._model, *ends) if plan is None else plan.inputs[:, due]
         N = self._N if plan is None else plan.N
         command = Command(clip(u, *self.u_bounds), self._dt, N, "mpc", status, 0.0, plan)
-        report_bounds(command, self._model, measured, graphs[0].state_scales)
+        report_bounds(command, self._model, measured, graphs[0].scales.states)
         command.cpu_time = time.perf_counter() - started
         return command
 

@@ -16,6 +16,7 @@ from ..hypergraph.arguments import Array
 from ..solvers import Solution, Start
 from . import grids
 from .model import Bounds, Model
+from .scales import Scales
 from .terms import Parameter, Term, stage
 from .trajectory import Series, Trajectory
 
@@ -85,7 +86,7 @@ class Horizon:
         self._limits = [
             [self._rows(side, item) for side in ("lower", "upper")] for item in (self.u, self.dt)
         ]
-        self.state_scales = np.zeros(model.plant.n_states)
+        self.scales = Scales(np.zeros(model.plant.n_states), np.zeros(model.plant.n_inputs), 0.0)
         self._scale_rows = [self._rows("scale", item) for item in (self.x, self.u, self.dt)]
         self._fixed_end: list[bool] = []
         self._posed = b""
@@ -258,10 +259,10 @@ class Horizon:
         for parameter, vertex in self._parameters.items():
             self._values[vertex.span] = parameter.value
 
-    def set_scales(self, states: Array, inputs: Array, dt: float) -> None:
+    def set_scales(self, scales: Scales) -> None:
         """Set the size of a typical change of each state, each input and dt."""
         x, u, step = self._scale_rows
-        x[:], u[:], step[:], self.state_scales = states, inputs, dt, states
+        x[:], u[:], step[:] = self.scales = scales
 
     def set_shortest(self, dt: float) -> None:
         """Set the lower bound of the first interval, below the upper one, until N changes."""

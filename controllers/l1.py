@@ -14,6 +14,7 @@ from .fixed_step import Ends, FixedStepMPC
 from .horizon import Horizon
 from .integrators import Integrator
 from .model import Model
+from .scales import Scales
 from .trajectory import Trajectory
 
 # Beside a weight much above this, the first ones would be lost in rounding.
@@ -61,10 +62,10 @@ class _SlackHorizon(Horizon):
         self._values[self._slack.span] = (counted * np.abs(guess.states[1:] - goal)).ravel()
         return super().load(guess, start, target)
 
-    def set_scales(self, states: Array, inputs: Array, dt: float) -> None:
+    def set_scales(self, scales: Scales) -> None:
         """Scale dear slacks down, so that the early stages do not vanish in the tolerance."""
-        super().set_scales(states, inputs, dt)
-        self._scales[self._slack.span] = np.outer(self._weights**-0.5, states).ravel()
+        super().set_scales(scales)
+        self._scales[self._slack.span] = np.outer(self._weights**-0.5, scales.states).ravel()
 
 
 class L1MPC(FixedStepMPC):

@@ -193,7 +193,7 @@ class MinimumTime:
         line = straight_line(self._model, *ends, self._N, _duration(tf_guess))
         horizon = Horizon(self._model, line)
         horizon.load(line, *ends)
-        horizon.set_scales(*estimate_scales(self._model, line))
+        horizon.set_scales(estimate_scales(self._model, line))
         return horizon.graph
 
     def solve(

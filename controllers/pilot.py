@@ -131,7 +131,7 @@ class Pilot:
             usual = max(self._usual_dt, last.dt) if last else None
             plan, status = tools.revised(plan, task, usual) or (plan, status)
         if status == "new_search" or last is None:
-            self.scales = np.maximum(self.scales, tools.scales_of(plan))
+            self.scales = np.maximum(self.scales, plan._scales.states)
             self._usual_dt = max(self._usual_dt, plan.dt if plan.tf > 1e-9 else 0.0)
         if self._todo or self.unfinished or self._astray or status != "optimal":
             self._drop_attempts()

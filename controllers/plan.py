@@ -78,13 +78,13 @@ class Plan:
         self.N, self.solution = horizon.N, solution
         self.plant: Plant = horizon.model.plant
         self._layout, self._x_bounds, self._target = horizon.layout, horizon.model.x_bounds, target
-        track = horizon.layout.dt
+        self._scales, track = horizon.scales, horizon.layout.dt
         self.dt: float = solution.values.item(track.stop - (1 if track.surplus is None else self.N))
         self.tf: float = self.N * self.dt if track.surplus is None else self._sum_of_steps()
 
     def _sum_of_steps(self) -> float:
         stop = self._layout.dt.stop
-        return float(self.solution.values[stop - self.N : stop].sum())
+        return max(float(self.solution.values[stop - self.N : stop].sum()), 0.0)
 
     def __repr__(self) -> str:
         return f"Plan(tf={self.tf:.8g}, N={self.N}, {self.solution.status})"

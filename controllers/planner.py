@@ -8,12 +8,18 @@ import numpy as np
 
 from ..hypergraph.arguments import Array
 from ..solvers import Solver
+from ..solvers.workspace import Workspace
 from .horizon import Horizon
+from .model import WIDE
 from .plan import Plan
 from .scales import Scales, estimate_scales
 from .trajectory import Trajectory
 
 _RESCALINGS = 3
+# A share of dt's scale that a solver cannot tell from zero.
+_NOTHING = 1e-8
+# The dynamics' defects may add up to this share of a state's motion.
+_LEAK = 1e-2
 
 
 def solve_once(
@@ -26,7 +32,7 @@ def solve_once(
 ) -> Plan:
     """Solve from a guess, with the given scales."""
     start = horizon.load(guess, *ends)
-    horizon.set_scales(*scales)
+    horizon.set_scales(scales)
     return Plan(horizon, solver.attempt(horizon.graph, start, deadline), ends[1])
 
 
@@ -49,17 +55,26 @@ def solve_from(
     for attempt in range(_RESCALINGS + 1):
         if not plan.converged or (not model.has_wide_inputs and _plainly_suit(scales, plan)):
             break
-        found = estimate_scales(model, plan._trajectory(False), solved=True)
-        # A final time of nothing has no scale to find.
-        if scales.suit(found) or plan.tf <= 0 or model.coincide(*ends):
+        # Only a start that needs no move can be as quick as one likes.
+        must_move = bool((np.abs(ends[0] - ends[1]) > 0).any())
+        if model.coincide(*ends) or (plan.tf <= 0 and not must_move):
+            break
+        reached = plan._trajectory()
+        if not (reached.steps > 0).all() and plan.tf < _NOTHING * plan.N * scales.dt:
+            reached = reached._replace(steps=np.full(plan.N, _NOTHING * scales.dt))
+        found = estimate_scales(model, reached._replace(series=None), solved=True)
+        if scales.suit(found):
+            idle = found.inputs > np.maximum(WIDE, 1e3 * np.abs(reached.inputs).max(axis=0))
+            doubtful = must_move and model.time_cost and idle.any()
+            if doubtful and not _covers_the_way(horizon, solver, plan):
+                plan.solution.status = "inaccurate"
             break
         if attempt == _RESCALINGS:
-            # Only a start that needs no move can be as quick as one likes.
-            if (np.abs(ends[0] - ends[1]) > 0).any():
+            if must_move:
                 plan.solution.status = "unbounded" if found.dt < scales.dt else "inaccurate"
             break
         scales = found
-        plan = _after(plan, solve_once(horizon, solver, plan._trajectory(), ends, scales, deadline))
+        plan = _after(plan, solve_once(horizon, solver, reached, ends, scales, deadline))
     return plan
 
 
@@ -112,3 +127,25 @@ def _plainly_suit(scales: Scales, plan: Plan) -> bool:
         if not 0.02 * scale < max(x) - min(x) < 1e3 * scale:
             return False
     return 0.02 * scales.dt < plan.tf / N < 1e3 * scales.dt
+
+
+def _covers_the_way(horizon: Horizon, solver: Solver, plan: Plan) -> bool:
+    """Tell whether the dynamics move the states, and not the solver's tolerance.
+
+    The wide bounds of an idle input can make scales so large that a whole plan fits within it.
+    """
+    states, N = plan._trajectory(False).states, plan.N
+    extent = np.ptp(states, axis=0)
+    allowed = max(_LEAK, 10 * N * solver.tolerance) * extent + 1e-13 * N * np.abs(states[0])
+    # Beside the others, a state may move by mere noise.
+    motion = extent / horizon.scales.states
+    allowed[motion < 1e-3 * motion.max()] = math.inf
+    if N * plan.solution.violation <= allowed.min():
+        return True
+    program = Workspace.of(horizon.graph, solver.exact, solver.differences).program
+    program.load(plan.solution.values)
+    program.evaluate()
+    p, rows = program.arrays, np.zeros_like(plan.solution.multipliers)
+    rows[p.row_position[: p.m]] = p.constraints[: p.m]
+    defects = horizon.layout.others["dynamics"].rows((None, rows), N)
+    return bool((np.abs(defects).sum(axis=0) <= allowed).all())

@@ -138,6 +138,9 @@ class Replanner:
         horizon, solution = self.horizon, plan.solution
         horizon.resize(task.N)
         horizon.pose(task.start, task.target)
+        if horizon.scales is not plan._scales:
+            # A failed attempt has left its own, which may be far too large for the check.
+            horizon.set_scales(plan._scales)
         start = Start(solution.values, solution.multipliers, solution.bound_multipliers)
         return Plan(horizon, self._solver.attempt(horizon.graph, start, task.deadline), task.target)
 
@@ -192,7 +195,7 @@ class Replanner:
         """
         if task.time_left < WORTH_STARTING or plan._layout is not self.horizon.layout:
             return None
-        outside = bool(outside_bounds(self.model, task.start, self.horizon.state_scales))
+        outside = bool(outside_bounds(self.model, task.start, plan._scales.states))
         if usual_dt is None and outside:
             inside = task._replace(start=np.clip(task.start, *self.model.x_bounds))
             usual = self.solved(self.fitted(plan._trajectory(False), inside, plan.N), inside)
@@ -206,11 +209,6 @@ class Replanner:
             return (soft, "softened") if soft.converged and undone < PROGRESS else None
         finer = self.solved(guess, task) if plan.N < N else None
         return (finer, "longer_horizon") if finer and finer.converged else None
-
-    def scales_of(self, plan: Plan) -> Array:
-        """Return the scales of the states in the last solve on a plan's graph."""
-        hard = plan._layout is self.horizon.layout
-        return (self.horizon if hard else self._soft.horizon).state_scales
 
     def searched(self, task: Task) -> Plan:
         """Start afresh, on a fresh horizon and then on longer ones if dt is bounded."""

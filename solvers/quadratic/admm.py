@@ -19,7 +19,7 @@ _LOCK = threading.Lock()
 _INTERRUPTED, _USABLE = 10, (1, 2, 7, 8)
 # A chain of equalities passes information on slowly unless ADMM holds them this much harder.
 _EQUALITY_FACTOR = 10.0
-_HUGE = 1e25
+_STEEP, _HUGE = 1e6, 1e25
 
 
 class Admm:
@@ -77,8 +77,9 @@ class Admm:
         low[:m] -= q.constraints
         high[:m] -= q.constraints
         # OSQP would print a complaint about such numbers, and then solve its old problem.
-        numbers = (hessian, self._triplets, q.gradient, q.constraints)
-        if not all(largest(part) < _HUGE for part in numbers) or not (low <= high).all():
+        sizes = (hessian, self._triplets, q.gradient, q.constraints)
+        moderate = largest(q.jacobian) < _STEEP and all(largest(part) < _HUGE for part in sizes)
+        if not (moderate and (low <= high).all()):
             return start
         solver.update(
             Px=hessian,

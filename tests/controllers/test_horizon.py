@@ -43,7 +43,7 @@ def test_a_reshaped_graph_equals_a_fresh_one(grid, sizes):
     for N in sizes:
         line = straight_line(model, *ends, N, 1.0)
         horizon.load(line, *ends)
-        horizon.set_scales(*estimate_scales(model, line))
+        horizon.set_scales(estimate_scales(model, line))
         reshaped_cost = solve(horizon.graph).cost
     ours, fresh = horizon.graph, problem_of(sizes[-1], grid).build(*ENDS)
 

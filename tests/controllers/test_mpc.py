@@ -361,3 +361,24 @@ def test_a_push_that_stays_inside_a_large_designed_region_goes_to_the_mpc():
     run = simulate(MASS, controller, [1, 0], [1, 0], 9.0, noise=1e-3, pushes={2.0: [0.5, 0]})
     assert run.mode_changes == 2
     np.testing.assert_allclose(run.states[:, -1], [1, 0], atol=0.01)
+
+
+@pytest.mark.parametrize("pace", [1e-3, 1.0, 1e3])
+def test_a_loop_makes_headway_while_no_plan_exists(pace):
+    """On 20 intervals, Euler's rule adds more energy to this oscillator than the input can take."""
+    plant = Plant(
+        lambda x, u, p: (p[0] * x[1], p[0] * (u[0] - x[0] - x[1] / 20)), 2, 1, params=[pace]
+    )
+    mpc = TimeOptimalMPC(MinimumTime(plant, 20, u_bounds=(-1, 1), integrator="euler"))
+    run = simulate(plant, mpc, [-2.7, -2.7], [0, 0], 15 / pace, progress=False)
+    assert run.status[0] == "softened"
+    assert np.linalg.norm(run.states[:, -1]) < 0.05
+
+
+def test_a_failed_attempt_leaves_no_scales_behind_that_pass_a_wrong_plan():
+    mpc = TimeOptimalMPC(MinimumTime(MASS, 20, u_bounds=(-1, 1)))
+    command = mpc.step([0, 0], [1, 0])
+    horizon = mpc._replanner.horizon
+    horizon.set_scales(horizon.scales._replace(states=np.full(2, 1e12)))
+    command = mpc.step([0, 0], [1, 0])
+    assert command.plan.tf == pytest.approx(2, rel=0.01)
