@@ -21,8 +21,8 @@ from .replanning import Replanner, Task
 from .softening import report_bounds, where_defined
 from .steady import SteadyInput
 
-# Seconds of the deadline that are kept for the check of a result and for the command.
-_RESERVE = 2e-4
+# A fifth of the deadline is kept for the check of a result and the command, within these seconds.
+_LEAST_RESERVE, _MOST_RESERVE = 2e-4, 1e-3
 _MESSAGES = {
     "optimal": "The target is reached.",
     "previous_plan": "The solve failed or ran out of time.",
@@ -179,7 +179,8 @@ class TimeOptimalMPC:
         if tools is None or tools.model is not model:
             tools = self._prepared(measured, target)
         elif self._deadline:
-            deadline = started + max(self._deadline - _RESERVE, 0.6 * self._deadline)
+            reserve = min(max(0.2 * self._deadline, _LEAST_RESERVE), _MOST_RESERVE)
+            deadline = started + max(self._deadline - reserve, 0.6 * self._deadline)
         window = model.u_bounds
         if self._has_rates:
             window = self._input_window(held if self._dt or elapsed is not None else None)

@@ -120,7 +120,9 @@ class Replanner:
         self._drawn: list[Trajectory] = []
 
     def rough_dt(self, task: Task) -> float:
-        """Estimate from roll-outs how long the intervals of a fresh plan will be."""
+        """Estimate a fresh plan's dt by roll-outs, or under a deadline by those of the first step."""
+        if task.deadline < math.inf:
+            return self._line_dt
         if not self._rough_dt:
             with np.errstate(all="ignore"):
                 sampler = Sampler(self.horizon.model, task.ends, self.fresh_N, 0, _HURRIED_LANES)
