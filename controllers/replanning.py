@@ -120,7 +120,7 @@ class Replanner:
         self._drawn: list[Trajectory] = []
 
     def rough_dt(self, task: Task) -> float:
-        """Estimate a fresh plan's dt by roll-outs, or under a deadline by those of the first step."""
+        """Estimate a fresh plan's dt by roll-outs; under a deadline, by the first step's."""
         if task.deadline < math.inf:
             return self._line_dt
         if not self._rough_dt:
