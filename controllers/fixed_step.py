@@ -113,6 +113,7 @@ class FixedStepMPC(abc.ABC):
         """
         ends = self._model.ends(x_start, x_target)
         horizon = self._posed(ends)
+        horizon.least_inputs = None
         plan = self._optimize(horizon, self._solver, self._line(ends, self._N), ends)
         conclude(horizon.graph, plan.solution, check, self._solver.time_limit)
         return plan
@@ -120,7 +121,7 @@ class FixedStepMPC(abc.ABC):
     def reset(self, last_input: Any = None) -> None:
         """Forget all earlier steps. `last_input` has no effect, since rates are not limited."""
         self._plan: Plan | None = None
-        self._age = 0.0
+        self._age, self._largest = 0.0, np.zeros(self.plant.n_inputs)
 
     def prepare(self, x: Any, x_target: Any) -> None:
         """Compile everything now, so that not even the first step has to."""
@@ -159,6 +160,8 @@ class FixedStepMPC(abc.ABC):
         graphs = self._prepared(ends)
         self._age += held
         due = round(min(self._age / self._dt, self._capacity))
+        # At rest, scales would follow the inputs down into the rounding of the dynamics.
+        graphs[0].least_inputs = 1e-3 * self._largest
         plan, status = self._replan(*graphs, ends, due)
         if plan is not None:
             self._plan, self._age, due = plan, 0.0, 0
@@ -167,6 +170,7 @@ class FixedStepMPC(abc.ABC):
         u = self._steady(self._model, *ends) if plan is None else plan.inputs[:, due]
         N = self._N if plan is None else plan.N
         command = Command(clip(u, *self.u_bounds), self._dt, N, "mpc", status, 0.0, plan)
+        self._largest = np.maximum(self._largest, np.abs(command.u))
         report_bounds(command, self._model, measured, graphs[0].scales.states)
         command.cpu_time = time.perf_counter() - started
         return command

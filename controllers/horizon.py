@@ -87,6 +87,7 @@ class Horizon:
             [self._rows(side, item) for side in ("lower", "upper")] for item in (self.u, self.dt)
         ]
         self.scales = Scales(np.zeros(model.plant.n_states), np.zeros(model.plant.n_inputs), 0.0)
+        self.least_inputs: Array | None = None  # a floor for the scales of unbounded inputs
         self._scale_rows = [self._rows("scale", item) for item in (self.x, self.u, self.dt)]
         self._fixed_end: list[bool] = []
         self._posed = b""

@@ -50,7 +50,7 @@ def solve_from(
     solve first keeps dt above the share `floor` of the guess's.
     """
     model = horizon.model
-    scales = estimate_scales(model, guess)
+    scales = estimate_scales(model, guess, False, horizon.least_inputs)
     plan = _solve_above_floor(horizon, solver, guess, ends, scales, deadline, floor)
     for attempt in range(_RESCALINGS + 1):
         if not plan.converged or (not model.has_wide_inputs and _plainly_suit(scales, plan)):
@@ -62,7 +62,7 @@ def solve_from(
         reached = plan._trajectory()
         if not (reached.steps > 0).all() and plan.tf < _NOTHING * plan.N * scales.dt:
             reached = reached._replace(steps=np.full(plan.N, _NOTHING * scales.dt))
-        found = estimate_scales(model, reached._replace(series=None), solved=True)
+        found = estimate_scales(model, reached._replace(series=None), True, horizon.least_inputs)
         if scales.suit(found):
             idle = found.inputs > np.maximum(WIDE, 1e3 * np.abs(reached.inputs).max(axis=0))
             doubtful = must_move and model.time_cost and idle.any()

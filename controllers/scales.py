@@ -48,6 +48,7 @@ class _Survey(Struct):
     lower: Floats
     upper: Floats
     signs: Floats
+    least: Floats  # for each input only
 
     N: int
     steps: Floats
@@ -98,7 +99,7 @@ def _measure_guess(s: _Survey) -> None:
     for i in range(s.states, s.states + s.inputs):
         scale = (s.upper[i] - s.lower[i]) / 2
         if scale > WIDE:
-            used = 0.0
+            used = s.least[i - s.states]
             for k in range(s.N):
                 used = max(used, abs(s.u[k * s.inputs + i - s.states]))
             if 1e-9 < used < 0.01 * scale or scale == math.inf:
@@ -184,13 +185,19 @@ def _new_survey(model: Model, guess: Trajectory) -> tuple[_Survey, bool]:
     half = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES // 2))
     s.signs = np.hstack([half, -half])
     s.reserve(0, "steps x u")
+    s.reserve(plant.n_inputs, "least")
     s.reserve(size, "extent shift scale")
     s.reserve(routine.inputs * _PROBES, "points rates other_rates")
     return s, kernel.calls_python
 
 
-def estimate_scales(model: Model, guess: Trajectory, solved: bool = False) -> Scales:
-    """Return the scales for a guess or, if `solved`, for a trajectory that obeys the dynamics."""
+def estimate_scales(
+    model: Model, guess: Trajectory, solved: bool = False, least: Array | None = None
+) -> Scales:
+    """Return the scales for a guess or, if `solved`, for a trajectory that obeys the dynamics.
+
+    An input with wide bounds takes its scale from its use, or from `least` if that is more.
+    """
     s, calls_python = _surveys.of.get(model) or _surveys.of.setdefault(
         model, _new_survey(model, guess)
     )
@@ -199,6 +206,8 @@ def estimate_scales(model: Model, guess: Trajectory, solved: bool = False) -> Sc
     if s.x is not guess.states or s.u is not guess.inputs or s.steps is not guess.steps:
         s.N = len(guess.steps)
         s.steps, s.x, s.u = map(np.ascontiguousarray, guess[:3])
+    if model.has_wide_inputs:
+        s.least[:] = 0.0 if least is None else least
     s.share = 0.05 if solved else 0.25
     with interruptible(calls_python):
         _survey(s, 0 if solved or guess.series else _STRETCHINGS)

@@ -99,3 +99,14 @@ def test_free_target_pickle_and_dual_mode(kind):
 def test_refusals(attempt, cause):
     with pytest.raises(ModelError, match=cause):
         attempt()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_comes_to_rest_under_wide_bounds_where_the_dynamics_cancel(kind):
+    def spring(x, u, p):
+        return x[1], p[0] * u[0] - 2 * np.sqrt(x[0] + 4) + 4
+
+    model, truth = (Plant(spring, 2, 1, params=[gain]) for gain in (1.0, 0.9))
+    run = simulate(truth, KINDS[kind](model, u_bounds=(-1e3, 1e3)), [0.3, 0], [0, 0], 10.0)
+    assert set(run.status) == {"optimal"}
+    assert run.states[:, -1] == pytest.approx([0, 0], abs=1e-3)
