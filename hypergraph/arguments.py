@@ -14,6 +14,7 @@ from .errors import ModelError
 
 Array = NDArray[np.float64]
 _FLOAT = np.dtype(np.float64)
+_MISSING = {"lower": -np.inf, "upper": np.inf, "scale": 0.0}
 
 
 def as_array(value: Any, name: str, missing: float | None = None) -> Array:
@@ -107,6 +108,35 @@ def as_bounds(bounds: Any, name: str, size: int) -> tuple[Array, Array]:
     if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
         raise ModelError(f"{name}: the bounds are crossed, lower {lower} exceeds upper {upper}")
     return lower, upper
+
+
+def as_attribute(column: str, given: Any, owner: str, shape: tuple[int, ...]) -> Array:
+    """Check one attribute of a vertex or of an array of them, and return it flat."""
+    name = f"{column} of {owner}"
+    array = as_array(given, name, _MISSING.get(column))
+    if column == "fixed" and np.asarray(given).dtype != bool:
+        _check_mask(array, name, shape)
+    if array.shape != shape:
+        if len(shape) < 2 and array.size == max(array.shape, default=1):
+            array = array.reshape(-1) if array.size != 1 else array.reshape(())
+        try:
+            if column == "value" and len(shape) == 1 and array.size != shape[0]:
+                raise ValueError
+            array = np.broadcast_to(array, shape)
+        except ValueError:
+            raise ModelError(f"{name} must have the shape {shape}, not {array.shape}") from None
+    if column in ("value", "scale") and np.isinf(array).any():
+        raise ModelError(f"{name} must be finite, but is {array}")
+    if column == "scale" and (array < 0).any():
+        raise ModelError(f"{name} must be positive, but is {array}")
+    return array.reshape(-1)
+
+
+def _check_mask(array: Array, name: str, shape: tuple[int, ...]) -> None:
+    """Refuse a list of indices, which would otherwise pass for a mask."""
+    lone = array.shape == (1,) and shape[-1:] > (1,)
+    if lone or not np.isin(array, (0, 1)).all():
+        raise ModelError(f"{name} must be True, False or one of them per component, not {array}")
 
 
 def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:

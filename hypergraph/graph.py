@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from . import admission
-from .arguments import Array, as_array, as_bounds, as_choice, as_vector
+from .arguments import Array, as_array, as_attribute, as_bounds, as_choice, as_vector
 from .edge_types import EdgeType, penalty, softened
 from .errors import ModelError
-from .handles import Edge, EdgeArray, Numbering, Vertex, VertexArray, VertexRun, clean
+from .handles import Edge, EdgeArray, Numbering, Vertex, VertexArray, VertexRun
 from .sparsity.view import View
 from .storage import Batch, Table
 
@@ -141,7 +141,8 @@ class Graph:
         shape = values.shape if numbering else values.shape[1:]
         given = {"value": values.reshape(shape), "lower": lower, "upper": upper, "fixed": fixed}
         columns = {
-            key: clean(key, item, name, shape) for key, item in (given | {"scale": scale}).items()
+            key: as_attribute(key, item, name, shape)
+            for key, item in (given | {"scale": scale}).items()
         }
         as_bounds((columns["lower"], columns["upper"]), name, values.size)
         labels = admission.as_labels(labels, values[0].size, name)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .arguments import Array, as_array, as_bounds
+from .arguments import Array, as_attribute, as_bounds
 from .errors import ModelError
 
 if TYPE_CHECKING:
@@ -190,7 +190,7 @@ class _Values:
         given = {"value": value, "lower": lower, "upper": upper, "fixed": fixed, "scale": scale}
         name = getattr(self, "name", "")
         new = {
-            key: clean(key, item, name, self.shape)
+            key: as_attribute(key, item, name, self.shape)
             for key, item in given.items()
             if item is not None
         }
@@ -200,38 +200,6 @@ class _Values:
         for key, item in new.items():
             getattr(table, key)[span] = item
         graph._switches += not new.keys().isdisjoint(("lower", "upper", "fixed"))
-
-
-_MISSING = {"lower": -np.inf, "upper": np.inf, "scale": 0.0}
-
-
-def clean(column: str, given: Any, owner: str, shape: tuple[int, ...]) -> Array:
-    """Check one attribute of a vertex or of an array of them, and return it flat."""
-    name = f"{column} of {owner}"
-    array = as_array(given, name, _MISSING.get(column))
-    if column == "fixed" and np.asarray(given).dtype != bool:
-        _check_mask(array, name, shape)
-    if array.shape != shape:
-        if len(shape) < 2 and array.size == max(array.shape, default=1):
-            array = array.reshape(-1) if array.size != 1 else array.reshape(())
-        try:
-            if column == "value" and len(shape) == 1 and array.size != shape[0]:
-                raise ValueError
-            array = np.broadcast_to(array, shape)
-        except ValueError:
-            raise ModelError(f"{name} must have the shape {shape}, not {array.shape}") from None
-    if column in ("value", "scale") and np.isinf(array).any():
-        raise ModelError(f"{name} must be finite, but is {array}")
-    if column == "scale" and (array < 0).any():
-        raise ModelError(f"{name} must be positive, but is {array}")
-    return array.reshape(-1)
-
-
-def _check_mask(array: Array, name: str, shape: tuple[int, ...]) -> None:
-    """Refuse a list of indices, which would otherwise pass for a mask."""
-    lone = array.shape == (1,) and shape[-1:] > (1,)
-    if lone or not np.isin(array, (0, 1)).all():
-        raise ModelError(f"{name} must be True, False or one of them per component, not {array}")
 
 
 class VertexArray(_Group, _Values):

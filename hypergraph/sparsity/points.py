@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..arguments import Array, as_vector
+from ..arguments import Array, as_attribute, as_vector
 from ..errors import ModelError
-from ..handles import Edge, EdgeArray, Vertex, VertexArray, clean
+from ..handles import Edge, EdgeArray, Vertex, VertexArray
 from .view import View
 
 if TYPE_CHECKING:
@@ -48,7 +48,10 @@ def _flat_values(view: View, at: Any) -> tuple[Array, Any]:
     if isinstance(at, Mapping):
         for vertex, value in at.items():
             span = _span(view.graph, vertex, (Vertex, VertexArray), "at")
-            values[span], given[span] = clean("value", value, vertex.name, vertex.shape), True
+            values[span], given[span] = (
+                as_attribute("value", value, vertex.name, vertex.shape),
+                True,
+            )
     elif hasattr(at, "values") and hasattr(at, "multipliers"):
         if getattr(at, "graph", view.graph) is not view.graph or len(at.values) != len(values):
             raise ModelError("at is a solution of another graph, or the graph has changed since")
@@ -68,7 +71,7 @@ def read_multipliers(view: View, at: Any, multipliers: Any) -> Array:
                 raise ModelError(f"multipliers: {edge.name} is a cost, and so has none")
             shape = edge.shape if isinstance(edge, EdgeArray) else (edge.size,)
             shape = shape[:1] if shape[-1] == 1 and np.ndim(value) == 1 else shape
-            flat[span] = clean("multipliers", value, edge.name, shape)
+            flat[span] = as_attribute("multipliers", value, edge.name, shape)
     elif multipliers is not None:
         return as_vector(multipliers, "multipliers", view.m, broadcast=True)
     elif hasattr(at, "multipliers"):
