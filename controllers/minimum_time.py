@@ -233,9 +233,10 @@ class MinimumTime:
         ends = self._model.ends(x_start, x_target)
         if not isinstance(guess, Plan):
             as_choice(guess, "guess", ("search", "line"))
+        tf = _duration(tf_guess)
         with self._lock:
             self._line = self._line or Line(self._model, self._N)
-            line = self._line.between(*ends, _duration(tf_guess))
+            line = self._line.between(*ends, tf)
             # Each choice of free ends has its graph, so that earlier calls cannot affect this one.
             key = tuple(map(math.isnan, ends[1].tolist()))
             if key not in self._horizons:
@@ -244,11 +245,7 @@ class MinimumTime:
             if isinstance(guess, Plan):
                 plan = solve_from(horizon, self._solver, self._adopt(guess, ends), ends)
             elif guess == "search":
-                options = (
-                    _effort(effort),
-                    as_count(seed, "seed", 0),
-                    tf_guess and _duration(tf_guess),
-                )
+                options = _effort(effort), as_count(seed, "seed", 0), tf_guess and tf
                 plan = self._search.run(horizon, self._solver, ends, *options)
             else:
                 plan = solve_from(horizon, self._solver, line, ends)

@@ -62,7 +62,7 @@ def solve_from(
         reached = plan._trajectory()
         if not (reached.steps > 0).all() and plan.tf < _NOTHING * plan.N * scales.dt:
             reached = reached._replace(steps=np.full(plan.N, _NOTHING * scales.dt))
-        found = estimate_scales(model, reached._replace(series=None), True, horizon.least_inputs)
+        found = estimate_scales(model, reached, True, horizon.least_inputs)
         if scales.suit(found):
             idle = found.inputs > np.maximum(WIDE, 1e3 * np.abs(reached.inputs).max(axis=0))
             doubtful = must_move and model.time_cost and idle.any()

@@ -124,9 +124,8 @@ class Replanner:
         if task.deadline < math.inf:
             return self._line_dt
         if not self._rough_dt:
-            with np.errstate(all="ignore"):
-                sampler = Sampler(self.horizon.model, task.ends, self.fresh_N, 0, _HURRIED_LANES)
-            self._rough_dt = 1.5 * sampler.time_scale / self.fresh_N
+            N = self.fresh_N
+            self._rough_dt = self._search.time_scale(task.ends, N, _HURRIED_LANES) / N
         return self._rough_dt
 
     def limit_rates(self, bounds: Bounds, target: Array) -> None:
@@ -148,10 +147,10 @@ class Replanner:
 
     def fitted(self, guess: Trajectory, task: Task, N: int, elapsed: float = 0.0) -> Trajectory:
         """Return what is left of a guess after `elapsed`, on N intervals and bent to the task."""
-        rest = guess.resample(shares(self.model.grid, N), elapsed)
+        parts = shares(self.model.grid, N)
+        rest = guess.resample(parts, elapsed)
         if not rest.steps[0] > _STANDSTILL * self._line_dt:
-            steps = shares(self.model.grid, N)
-            rest = rest._replace(steps=steps * (self._line_dt / steps[0]), series=None)
+            rest = rest._replace(steps=parts * (self._line_dt / parts[0]), series=None)
         return self._retimed(rest, 1.0).bent(*task.ends, self.model.plant.angles)
 
     def _retimed(self, guess: Trajectory, factor: float) -> Trajectory:

@@ -85,10 +85,10 @@ class Search:
             )
         return self._horizons[key]
 
-    def time_scale(self, ends: tuple[Array, Array], N: int) -> float:
+    def time_scale(self, ends: tuple[Array, Array], N: int, lanes: int = _LANES) -> float:
         """Return a rough final time."""
         with np.errstate(all="ignore"):
-            return 1.5 * Sampler(self._model, ends, N, 0, _LANES).time_scale
+            return 1.5 * Sampler(self._model, ends, N, 0, lanes).time_scale
 
     def run(
         self,

@@ -39,14 +39,8 @@ class _Memory:
             filter_.reserve(FILTER_SIZE, "theta phi")
         it.slice = _SLICE
         self.analyses = 0
-        self._settings: tuple[Any, ...] = ()
         self._program = workspace.program
         self._allocations = self._layouts = -1
-
-    def configure(self, *settings: Any) -> None:
-        if settings != self._settings:
-            it, self._settings = self.iterate, settings
-            it.tolerance, it.max_iterations, it.deadline, it.feasibility_only = settings
 
     def refresh(self) -> None:
         program, it = self._program, self.iterate
@@ -101,10 +95,10 @@ class InteriorPoint(Solver):
         memory_of(workspace)
 
     def _run(self, workspace: Workspace, request: Request) -> Outcome:
-        memory = workspace.kept["interior"]
-        it, warm = memory.iterate, request.warm
+        it, warm = workspace.kept["interior"].iterate, request.warm
         # The iteration allows for noise itself, and only in the residuals that suffer from it.
-        memory.configure(self.tolerance, *request[2:], self._feasibility_only)
+        it.tolerance, it.feasibility_only = self.tolerance, self._feasibility_only
+        it.max_iterations, it.deadline = request.iterations, request.deadline
         if self.log or self.verbose or workspace.program.calls_python:
             status, log = self._run_watched(workspace, it, WARM if warm else COLD)
         else:

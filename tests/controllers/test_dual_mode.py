@@ -198,6 +198,5 @@ def test_the_lqr_takes_a_push_back_from_an_mpc_that_overshoots(gain):
     controller = DualMode(mpc, Lqr(model, 10 * np.eye(4), 1, dt=0.02))
     rest = np.zeros(4)
     run = simulate(truth, controller, rest, rest, 9, noise=1e-3, pushes={1: [0, 0.3, 0, 0]})
-    modes = np.array(run.mode)
-    assert np.count_nonzero(modes[1:] != modes[:-1]) == 2
+    assert run.mode_changes == 2
     assert np.linalg.norm(run.states[:, -1]) < 0.01
