@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...hypergraph.kernels.interrupts import interrupted
+from ..kkt.analysis import analyse, bind, reserve
+from ..kkt.factor import Factor
 from ..solver import Outcome, Request, Solver
 from ..workspace import Workspace
-from .analysis import analyse, bind, reserve
-from .factor import Factor
 from .loop import COLD, RESUME, WARM, advance
 from .state import FILTER_SIZE, RUNNING, STATUSES, Filter, Iterate
 

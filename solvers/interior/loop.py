@@ -4,8 +4,8 @@ import math
 
 from ...hypergraph.native import Entry, compiled
 from ..clock import now
+from ..kkt.factor import largest
 from ..scaled import add_jacobian_terms, evaluate_at, relative_residual
-from .factor import largest
 from .line_search import reset_filter, search
 from .newton import newton_step
 from .restoration import enter_restoration, is_restored, leave_restoration, true_violation

@@ -3,7 +3,7 @@
 import math
 
 from ...hypergraph.native import Floats, compiled, scalar_loops
-from .factor import REGULAR, SINGULAR, factorize, solve
+from ..kkt.factor import REGULAR, SINGULAR, factorize, solve
 from .state import DAMPING, Iterate
 
 # Half the digits of a float: a smaller pivot on a row would lose more than it gains.

@@ -3,7 +3,7 @@
 import math
 
 from ...hypergraph.native import compiled, scalar_loops
-from .factor import largest
+from ..kkt.factor import largest
 from .line_search import passes, remember, reset_filter
 from .state import PENALTY, Iterate, add_extra, barrier, violation
 

@@ -3,8 +3,8 @@
 import math
 
 from ...hypergraph.native import compiled, scalar_loops
+from ..kkt.factor import REGULAR, factorize, largest
 from ..scaled import evaluate_at
-from .factor import REGULAR, factorize, largest
 from .newton import ROW_FLOOR, set_diagonal, solve_step
 from .state import Iterate, add_bound, add_extra
 

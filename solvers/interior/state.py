@@ -8,8 +8,8 @@ shortfall for each row. The normal phase and restoration differ only in extras a
 import math
 
 from ...hypergraph.native import Floats, Ints, Struct, compiled, scalar_loops
+from ..kkt.factor import Factor
 from ..scaled import Scaled
-from .factor import Factor
 
 RUNNING, CONVERGED, INFEASIBLE, UNBOUNDED, ITERATIONS, TIME, INVALID, STALLED = range(8)
 STATUSES = (

@@ -8,12 +8,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..hypergraph.arguments import as_choice
-from .quadratic.iteration import Iteration
-from .quadratic.memory import Memory
-from .quadratic.point import Problem
-from .solver import Outcome, Request, Solver
-from .workspace import Workspace
+from ...hypergraph.arguments import as_choice
+from ..solver import Outcome, Request, Solver
+from ..workspace import Workspace
+from .iteration import Iteration
+from .memory import Memory
+from .point import Problem
 
 
 @dataclass(frozen=True, kw_only=True)

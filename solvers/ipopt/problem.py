@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..hypergraph.arguments import Array
-from ..hypergraph.kernels.interrupts import defer, interrupted
-from .ipopt_pattern import Pattern, Triplets
-from .workspace import Workspace
+from ...hypergraph.arguments import Array
+from ...hypergraph.kernels.interrupts import defer, interrupted
+from ..workspace import Workspace
+from .pattern import Pattern, Triplets
 
 # Moving the origin further than this would cost digits.
 _NEARBY = 10.0

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..hypergraph.assembly.structs import Arrays
-from ..hypergraph.native import Ints
+from ...hypergraph.assembly.structs import Arrays
+from ...hypergraph.native import Ints
 
 # In a wider edge, the extra arithmetic outweighs the gain.
 _WIDEST = 12

@@ -13,11 +13,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..hypergraph import ModelError
-from ..hypergraph.kernels.interrupts import interruptible
-from .ipopt_problem import Callbacks
-from .solver import Outcome, Request, Solver
-from .workspace import Workspace
+from ...hypergraph import ModelError
+from ...hypergraph.kernels.interrupts import interruptible
+from ..solver import Outcome, Request, Solver
+from ..workspace import Workspace
+from .problem import Callbacks
 
 # MUMPS has global state, and Python changes threads inside our callbacks.
 _LOCK = threading.RLock()

@@ -10,8 +10,8 @@ import time
 import numpy as np
 
 from ...hypergraph.assembly.structs import Arrays
-from ..interior.analysis import analyse, bind, reserve
-from ..interior.factor import Factor
+from ..kkt.analysis import analyse, bind, reserve
+from ..kkt.factor import Factor
 from .hessian import HessianPattern
 from .subproblem import Step, Subproblem
 from .working_set import OPTIMAL, UNFINISHED, WorkingSet, improve

@@ -1,7 +1,7 @@
 """The compiled loop of a primal active-set method for a `Subproblem`."""
 
 from ...hypergraph.native import Entry, Floats, Struct, compiled
-from ..interior.factor import REGULAR, Factor, factorize, solve
+from ..kkt.factor import REGULAR, Factor, factorize, solve
 
 UNFINISHED, OPTIMAL, FAILED = range(3)
 

@@ -1,0 +1,5 @@
+"""IPOPT, through cyipopt."""
+
+from .backend import Ipopt
+
+__all__ = ["Ipopt"]

@@ -1,0 +1,1 @@
+"""The factorisation of the KKT matrix, which our solvers share."""

@@ -1,1 +1,0 @@
-"""Sequential quadratic programming: the subproblems, their solvers and the line search."""

@@ -1,0 +1,5 @@
+"""Sequential quadratic programming on OSQP."""
+
+from .backend import Sqp
+
+__all__ = ["Sqp"]
