@@ -1,24 +1,25 @@
 """Minimum-time problems, feedback laws and closed-loop runs."""
 
-from .adaptation import Adaptation, ConstantN, EstimateN, LinearSearch, Shrinking
-from .attraction import Attraction, region_of_attraction
 from .command import Command
-from .dual_mode import DualMode
-from .ellipse import Ellipse
-from .grids import Grid
-from .integrators import Integrator
-from .l1 import L1MPC
-from .lqr import Lqr
-from .minimum_time import MinimumTime
-from .mpc import TimeOptimalMPC
-from .plan import Plan, PlanCheck
-from .regions import check_inclusion, controllable_set, worst_case_set
-from .run import Run
-from .sampled_set import SampledSet
-from .simulation import simulate
-from .sweep import SweepResult, simulate_many, solve_many
-from .terms import Parameter, stage
-from .tracking import Tompc, TrackingMPC
+from .dual_mode.controller import DualMode
+from .dual_mode.ellipse import Ellipse
+from .dual_mode.lqr import Lqr
+from .migration import register_old_names as _register_old_names
+from .mpc.adaptation import Adaptation, ConstantN, EstimateN, LinearSearch, Shrinking
+from .mpc.l1 import L1MPC
+from .mpc.time_optimal import TimeOptimalMPC
+from .mpc.tracking import Tompc, TrackingMPC
+from .planning.minimum_time import MinimumTime
+from .problem.grids import Grid
+from .problem.integrators import Integrator
+from .problem.plan import Plan, PlanCheck
+from .problem.terms import Parameter, stage
+from .regions.attraction import Attraction, region_of_attraction
+from .regions.controllable import check_inclusion, controllable_set, worst_case_set
+from .regions.sampled_set import SampledSet
+from .simulation.loop import simulate
+from .simulation.run import Run
+from .sweeps.sweep import SweepResult, simulate_many, solve_many
 
 __all__ = [
     "L1MPC",
@@ -53,3 +54,5 @@ __all__ = [
     "stage",
     "worst_case_set",
 ]
+
+_register_old_names()

@@ -18,8 +18,8 @@ from ...controllers import (
     region_of_attraction,
     worst_case_set,
 )
-from ...controllers.invariance import ManyRates
-from ...controllers.regions import runge_kutta
+from ...controllers.dual_mode.invariance import ManyRates
+from ...controllers.regions.controllable import runge_kutta
 from ...plants import Plant
 from .paper import U_BOUNDS, ClosedLoop
 from .record import Record, agrees, listed

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hyperocp.controllers import MinimumTime, stage
-from hyperocp.controllers.horizon import Horizon
-from hyperocp.controllers.line import straight_line
-from hyperocp.controllers.scales import estimate_scales
+from hyperocp.controllers.planning.line import straight_line
+from hyperocp.controllers.planning.scales import estimate_scales
+from hyperocp.controllers.problem.horizon import Horizon
 from hyperocp.hypergraph import inequality
 from hyperocp.hypergraph.sparsity import evaluate
 from hyperocp.plants import van_der_pol

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
 from hyperocp.benchmarks.problems import AWKWARD, FURTHER, PUBLISHED
-from hyperocp.controllers import MinimumTime, search
+from hyperocp.controllers import MinimumTime
+from hyperocp.controllers.planning import search
 from hyperocp.hypergraph import ModelError, SlowFunctionWarning
 from hyperocp.plants import Plant
 from hyperocp.solvers import SolveError

@@ -1,0 +1,1 @@
+"""The LQR, the design of its region, and the switch from an MPC to it."""

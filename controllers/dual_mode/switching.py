@@ -1,0 +1,105 @@
+"""When control passes between the MPC and the LQR."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...hypergraph.arguments import Array
+from .invariance import Zone
+
+# The LQR keeps control within this many radii, plus the noise, and beyond them as long as its
+# Lyapunov function is within this factor of the expected value.
+_RADIUS_MARGIN = 1.1
+_ENERGY_MARGIN = 2.0
+# The noise estimate, as a level, never falls below this, so that it can rise quickly.
+_LEAST_JITTER = 4e-4
+# Inside a designed region, a jump is a push if it has at least this level, and is this many times
+# the level of all recent ones, of which there must have been a few.
+_LEAST_PUSH, _SUDDEN, _CALM_STEPS = 0.04, 100.0, 5
+
+
+class Switch:
+    """Hysteresis around a region that need not be invariant.
+
+    The LQR takes over inside the region. It gives up only when the state is outside, by
+    more than the noise, and its Lyapunov function is well above where it should be by now.
+    A trajectory that swings out of the region on its way to the target passes that last test.
+
+    With `heeds_pushes`, a sudden jump that stays inside the region also goes to the MPC, until
+    that has covered most of the way back. A gentle LQR has a large region, and would be slow.
+    The LQR returns sooner if the MPC overshoots or heads out of the region.
+    """
+
+    def __init__(self, heeds_pushes: bool) -> None:
+        self._heeds_pushes = heeds_pushes
+        self._push: float | None = None  # the level of a push that stayed inside
+        self._calm_steps, self._recent_jump = 0, 0.0
+        self.in_lqr = False
+        self._last_offset: Array = np.empty(0)
+        self._last_level = math.inf
+        self._expected = 0.0
+        self._jitter = _LEAST_JITTER
+
+    def restart(self) -> None:
+        """Decide the next step afresh, as for a new target."""
+        self.in_lqr, self._push = False, None
+        self._last_level = math.inf
+
+    def update(self, zone: Zone, offset: Array, slewing: bool) -> bool:
+        """Tell whether the LQR acts at x = x_f + offset.
+
+        `slewing` says that a rate limit still keeps the input from reaching the LQR's.
+        """
+        level = float(offset.dot(zone.S).dot(offset))
+        if self._heeds_pushes and self._is_pushed(zone, offset, level):
+            self.in_lqr, self._push = False, level if level < 1 else None
+        elif self.in_lqr:
+            self._track_noise(zone, offset)
+            self.in_lqr = self._holds(zone, offset, level, slewing)
+        else:
+            self.in_lqr = self._enters(zone, level)
+            self._push = None if self.in_lqr or level > 1 else self._push
+            self._expected = _energy(zone, offset)
+        self._calm_steps = self._calm_steps + 1 if self.in_lqr else 0
+        self._last_offset, self._last_level = offset, level
+        return self.in_lqr
+
+    def _enters(self, zone: Zone, level: float) -> bool:
+        last, push = self._last_level, self._push
+        if push is None or level > 1:
+            # Near a bound, the MPC goes on through the surroundings as long as it gets closer.
+            return level <= 1 or last <= level <= zone.room
+        overshoots, heads_out = last < push / 2, level > max(push, 0.5)
+        return level <= push / 10 or (level > last and (overshoots or heads_out))
+
+    def _is_pushed(self, zone: Zone, offset: Array, level: float) -> bool:
+        if not self._calm_steps or zone.room > 1:
+            self._recent_jump = 0.0
+            return False
+        step = offset - self._last_offset
+        jump, recent = float(step.dot(zone.S).dot(step)), self._recent_jump
+        self._recent_jump = max(jump, 0.9 * recent)
+        sudden = self._calm_steps > _CALM_STEPS and jump > max(_LEAST_PUSH, _SUDDEN * recent)
+        return sudden and level > jump / 2
+
+    def _holds(self, zone: Zone, offset: Array, level: float, slewing: bool) -> bool:
+        energy = _energy(zone, offset)
+        if level <= zone.room or slewing:
+            self._expected = energy
+            return True
+        # Half the nominal decay leaves room for model error, and still ends a stalemate.
+        self._expected = min(energy, self._expected * (1 - zone.law.loop.lyapunov[1] / 2))
+        margin = _RADIUS_MARGIN + 4 * math.sqrt(self._jitter)
+        return level <= zone.room * margin**2 or energy <= _ENERGY_MARGIN * self._expected
+
+    def _track_noise(self, zone: Zone, offset: Array) -> None:
+        """Follow the median jump between measurements, which a single push cannot move far."""
+        jump = offset - self._last_offset
+        larger = jump.dot(zone.S).dot(jump) > self._jitter * zone.room
+        self._jitter = self._jitter * 1.4 if larger else max(self._jitter / 1.4, _LEAST_JITTER)
+
+
+def _energy(zone: Zone, offset: Array) -> float:
+    return float(offset.dot(zone.law.loop.lyapunov[0]).dot(offset))

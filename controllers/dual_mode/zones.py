@@ -1,0 +1,101 @@
+"""The LQR's law and region for each target, designed at once or a little at each step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ...hypergraph.arguments import Array
+from ...hypergraph.errors import ModelError
+from .invariance import Designer, Zone
+from .lqr import Lqr, fingerprint, remember
+
+# A target that moves by more than this level of the region counts as a new one.
+_NEW_TARGET = 0.25
+
+
+class Zones:
+    """Designs zones within an MPC's bounds, and remembers them. `given` is a fixed matrix S."""
+
+    def __init__(self, mpc: Any, lqr: Lqr, given: Array | None) -> None:
+        self._mpc, self._lqr, self._given = mpc, lqr, given
+        self._designer = Designer(lqr.plant)
+        self._known: dict[bytes, Zone] = {}
+        self._latest: Zone | None = None
+        self._pending: tuple[Array, Iterator[Zone | None]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Designing again is what compiles the copy's functions ahead of its steps.
+        return {**vars(self), "_known": {}, "_pending": None}
+
+    def finished(self, x_f: Array) -> Zone:
+        """Return a target's zone, however long its design takes."""
+        zone = self.at(x_f, math.inf)
+        assert zone is not None
+        return zone
+
+    def at(self, x_f: Array, pause: float) -> Zone | None:
+        """Return a target's zone, unless `perf_counter` passes `pause` during its design.
+
+        The next call then goes on with it. Meanwhile the last zone stands in if it is near.
+        """
+        key = self._key(x_f)
+        if key in self._known:
+            self._latest = self._known[key]
+            return self._latest
+        pending, self._pending = self._pending, None
+        # Under a drifting target, a design that always began anew would never end.
+        if pending is None or pause == math.inf or not self._is_near(pending[0], x_f):
+            pending = x_f, self._design(x_f, key)
+        for zone in pending[1]:
+            if zone is not None:
+                self._latest = zone
+                return zone
+            if perf_counter() > pause:
+                break
+        self._pending = pending
+        return self._latest if self._latest and self.serves(self._latest, x_f) else None
+
+    def serves(self, zone: Zone, x_f: Array) -> bool:
+        """Tell whether a target is the zone's own, or that one moved a little."""
+        return x_f is zone.law.x_f or self._level(zone, zone.law.x_f, x_f) <= _NEW_TARGET
+
+    def _is_near(self, one: Array, other: Array) -> bool:
+        return self._latest is not None and self._level(self._latest, one, other) <= _NEW_TARGET
+
+    def _level(self, zone: Zone, one: Array, other: Array) -> float:
+        move = self._lqr.plant.difference(one, other)
+        return float(move @ zone.S @ move) / zone.room
+
+    def _key(self, x_f: Array) -> bytes:
+        mpc = self._mpc
+        return fingerprint(
+            x_f, self._lqr.plant.params, *mpc.u_bounds, *mpc.x_bounds, *mpc.du_bounds
+        )
+
+    def _design(self, x_f: Array, key: bytes) -> Iterator[Zone | None]:
+        """Yield None wherever the work can pause, and then the zone."""
+        mpc = self._mpc
+        self._check_within(x_f, *mpc.x_bounds)
+        for law in self._lqr._design(x_f, mpc.u_bounds):  # noqa: B007
+            yield None
+        assert law is not None
+        if self._given is None:
+            zone = self._designer.zone(law, mpc.x_bounds, mpc.du_bounds)
+        else:
+            zone = Zone(law, self._given, 1.0)
+        remember(self._known, key, zone)
+        yield zone
+
+    def _check_within(self, x_f: Array, lower: Array, upper: Array) -> None:
+        plant = self._mpc.plant
+        for index in np.flatnonzero((x_f < lower) | (x_f > upper)):
+            if index not in plant.angles:  # Another turn of an angle may lie within.
+                raise ModelError(
+                    f"x_target breaks x_bounds: {plant.state_names[index]} = "
+                    f"{x_f[index]:g} is outside [{lower[index]:g}, {upper[index]:g}]"
+                )

@@ -1,0 +1,1 @@
+"""Model predictive control: one loop, and its presets."""

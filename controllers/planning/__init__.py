@@ -1,0 +1,1 @@
+"""Scales, guesses and the search that needs no guess."""

@@ -1,0 +1,1 @@
+"""An optimal control problem as data, and as a live graph."""

@@ -1,0 +1,1 @@
+"""Sampled sets of states, for the checks of stability."""

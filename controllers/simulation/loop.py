@@ -1,0 +1,232 @@
+"""Closed-loop simulation."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ...hypergraph.arguments import Array, as_count, as_positive, as_vector
+from ...hypergraph.errors import ModelError
+from ...plants import Plant, as_plant
+from ...plants.integration import IntegrationError
+from ..command import Controller
+from .run import Run
+from .world import World
+
+MAX_STEPS = 5_000_000
+# A few tiny steps are normal at the end of a plan; this many in a row mean that time has stopped.
+_TINY_STEPS = 20
+_QUIET_SECONDS = 2.0
+
+
+def simulate(
+    plant: Any,
+    controller: Controller,
+    x_start: Any,
+    x_target: Any,
+    duration: float,
+    *,
+    noise: Any = 0.0,
+    seed: int = 0,
+    disturbance: Any = None,
+    pushes: Any = None,
+    delay: float = 0.0,
+    u_start: Any = 0.0,
+    clock: float | Callable[[float], float] | None = None,
+    tiny_dt: float | None = None,
+    progress: bool | None = None,
+) -> Run:
+    """Reset a controller and run it against a plant.
+
+    Parameters
+    ----------
+    plant : Plant
+        The true plant, which may differ from the controller's model. It is integrated accurately.
+    controller : object
+        Anything with ``step(x, x_target, elapsed=...)`` and ``reset()``.
+    x_start : array_like
+        The state at time 0.
+    x_target : array_like or callable
+        The target, or a function of time that returns it.
+    duration : float
+        The time to simulate, in at most 5,000,000 steps.
+    noise : float or array_like
+        The standard deviation of Gaussian measurement noise, for all states or for each.
+    seed : int
+        Seeds the noise.
+    disturbance : array_like or callable, optional
+        A vector that is added to x', or a function of time that returns one.
+    pushes : dict or list of pairs, optional
+        ``{time: jump}``: at each time, the jump is added to the state.
+    delay : float
+        How long an input takes to reach the plant.
+    u_start : array_like
+        The input that acts until the first command arrives.
+    clock : float or callable, optional
+        A fixed period between steps, or a function of time that returns the next period. The
+        controller learns of it through ``elapsed``. By default each input is held for its dt.
+    tiny_dt : float, optional
+        After 20 MPC steps in a row with a dt no longer than this, the run ends. If a push, a
+        disturbance or a change of target can still come, it goes on instead, and holds each such
+        input for a thousandth of `duration`. Defaults to ``5e-6 * duration``.
+    progress : bool, optional
+        Whether to show a progress bar once the run has taken two seconds. By default it shows
+        on terminals and in notebooks.
+
+    Returns
+    -------
+    Run
+        If the plant's state escapes, the run up to that point, with the outcome "diverged".
+    """
+    plant = as_plant(plant)
+    check_controller(controller, plant)
+    world = World(plant, x_start, u_start, delay, disturbance, pushes)
+    measure = _sensor(noise, seed, plant.n_states)
+    pace = _Pace(duration, clock, tiny_dt)
+    log = _Log(plant, world.x)
+    bar = _Progress(pace.duration, progress)
+    controller.reset()
+    elapsed = None
+    try:
+        while world.t < pace.duration:
+            target = x_target(world.t) if callable(x_target) else x_target
+            goal = as_vector(target, "x_target", plant.n_states, missing=np.nan)
+            command = controller.step(measure(world.x), target, elapsed=elapsed)
+            u = as_vector(command.u, "the controller's input", plant.n_inputs)
+            period = pace.period(command, world.t)
+            if pace.stalled and not (world.eventful or callable(x_target)):
+                return log.run("tiny_dt", f"dt fell to {command.dt:.3g} s, so time stood still")
+            try:
+                world.run(u, pace.next_time(world.t, period))
+            except IntegrationError as error:
+                return log.run("diverged", f"at t = {world.t:g}, {error}")
+            elapsed = None if clock is None and period == command.dt else period
+            log.add(world, u, goal, command)
+            bar.show(world.t)
+    finally:
+        bar.close()
+    return log.run("finished", "")
+
+
+def check_controller(controller: Any, plant: Plant) -> None:
+    """Refuse an object that cannot close a loop round this plant."""
+    if isinstance(controller, type) or not all(
+        callable(getattr(controller, name, None)) for name in ("step", "reset")
+    ):
+        raise ModelError(f"controller must be an object with step and reset, not {controller!r}")
+    model = getattr(controller, "plant", plant)
+    if (model.n_states, model.n_inputs) != (plant.n_states, plant.n_inputs):
+        raise ModelError(
+            f"plant has {plant.n_states} states and {plant.n_inputs} inputs, but the "
+            f"controller's model has {model.n_states} and {model.n_inputs}"
+        )
+
+
+def _sensor(noise: Any, seed: int, size: int) -> Callable[[Array], Array]:
+    deviation = as_vector(noise, "noise", size, broadcast=True)
+    if (deviation < 0).any():
+        raise ModelError(f"noise must be at least 0, not {noise!r}")
+    random = np.random.default_rng(as_count(seed, "seed", 0))
+    if not deviation.any():
+        return np.copy
+    return lambda x: x + deviation * random.standard_normal(size)
+
+
+class _Pace:
+    """Decides how long each input is held."""
+
+    def __init__(self, duration: Any, clock: Any, tiny_dt: Any) -> None:
+        self.duration = as_positive(duration, "duration")
+        self.stalled = False
+        self._clock = clock if clock is None or callable(clock) else as_positive(clock, "clock")
+        tiny_dt = 5e-6 * self.duration if tiny_dt is None else tiny_dt
+        self._tiny_dt = as_positive(tiny_dt, "tiny_dt", zero=True)
+        self._tiny_steps = 0
+        self._steps = 0
+
+    def period(self, command: Any, t: float) -> float:
+        self._steps += 1
+        regular = command.mode == "lqr"
+        if callable(self._clock):
+            period, regular = as_positive(self._clock(t), "clock(t)"), False
+        elif self._clock is not None:
+            period, regular = self._clock, True
+        else:
+            period = as_positive(command.dt, "the controller's dt", zero=True)
+            tiny = period <= self._tiny_dt and not regular
+            self._tiny_steps = self._tiny_steps + 1 if tiny else 0
+            self.stalled = self._tiny_steps > _TINY_STEPS
+        if self._steps > MAX_STEPS or (regular and self.duration - t > MAX_STEPS * period):
+            raise ModelError(
+                f"duration = {self.duration:g} in steps of {period:g} is past the limit of "
+                f"{MAX_STEPS:,} steps"
+            )
+        return max(period, 1e-3 * self.duration) if self.stalled else period
+
+    def next_time(self, t: float, period: float) -> float:
+        # Rounding in the sum of the periods must not leave a sliver for one more step.
+        return self.duration if t + period * (1 + 1e-4) >= self.duration else t + period
+
+
+class _Log:
+    """Collects the steps of a run. It keeps no plans, so its memory stays small."""
+
+    def __init__(self, plant: Plant, x_start: Array) -> None:
+        self._plant = plant
+        self._numbers = [0.0, *x_start.tolist()]
+        self._held: list[float] = []
+        self._words: list[str] = []
+
+    def add(self, world: World, u: Array, target: Array, command: Any) -> None:
+        self._numbers += world.t, *world.x.tolist()
+        self._held += command.N, command.dt, command.cpu_time, *u.tolist(), *target.tolist()
+        self._words += command.mode, command.status
+
+    def run(self, outcome: str, message: str) -> Run:
+        plant = self._plant
+        n, m = plant.n_states, plant.n_inputs
+        path = np.array(self._numbers).reshape(-1, 1 + n).T.copy()
+        held = np.array(self._held, dtype=float).reshape(-1, 3 + m + n).T.copy()
+        return Run(
+            time=path[0],
+            states=path[1:],
+            inputs=held[3 : 3 + m],
+            targets=held[3 + m :],
+            N=held[0].astype(np.int64),
+            dt=held[1],
+            mode=np.array(self._words[0::2], dtype=str),
+            status=np.array(self._words[1::2], dtype=str),
+            cpu_time=held[2],
+            state_names=plant.state_names,
+            input_names=plant.input_names,
+            outcome=outcome,
+            message=message,
+        )
+
+
+class _Progress:
+    """A bar that appears only once a run has proved long."""
+
+    def __init__(self, duration: float, wanted: bool | None) -> None:
+        if wanted is None:
+            wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        self._due = perf_counter() + _QUIET_SECONDS if wanted else np.inf
+        self._duration = duration
+        self._bar: Any = None
+
+    def show(self, t: float) -> None:
+        if self._bar is not None:
+            self._bar.update(min(t, self._duration) - self._bar.n)
+        elif perf_counter() >= self._due:
+            from tqdm import tqdm
+
+            layout = "simulating {percentage:3.0f}%|{bar}| t = {n:.3g} s, {remaining} left"
+            self._bar = tqdm(total=self._duration, initial=t, bar_format=layout, leave=False)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

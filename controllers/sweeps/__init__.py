@@ -1,0 +1,1 @@
+"""Many cases, on a pool or a cluster."""
