@@ -1,7 +1,7 @@
 """Fourth-order slopes and second-order curvatures for one group of lanes.
 
 The Hessian is that of the outputs' weighted sum. Its diagonal comes from the points that gave
-the slopes, and each mixed entry costs two more. A hasty evaluation, for iterates far from a
+the slopes, and each mixed entry costs two more. A low-order evaluation, for iterates far from a
 solution, takes half of these points and loses an order or two.
 """
 
@@ -19,18 +19,18 @@ _ATTEMPTS = 7
 def _add_entry(s: Stencil, w: Scratch, axis: int, entry: int) -> None:
     """Add one output's part to the slopes, the rises and the curvature along an axis."""
     at, row, block = axis * s.stride, s.entry_output[entry] * s.stride, s.outputs * s.stride
-    slopes, hasty = tail(w.slopes, entry * s.stride), w.probe_count == 2
+    slopes, coarse = tail(w.slopes, entry * s.stride), w.probe_count == 2
     for lane in range(w.lanes):
         k = row + lane
         f, h, weight = w.base[k], w.step[at + lane], w.weights[k]
         d1, d2 = w.probes[k] - f, w.probes[k + block] - f
         d3, d4 = w.probes[k + 2 * block] - f, w.probes[k + 3 * block] - f
         if w.central[at + lane]:
-            first = 6 * (d1 - d2) if hasty else 8 * (d1 - d2) - (d3 - d4)
-            second, far = 12 * (d1 + d2) if hasty else 16 * (d1 + d2) - (d3 + d4), d3
+            first = 6 * (d1 - d2) if coarse else 8 * (d1 - d2) - (d3 - d4)
+            second, far = 12 * (d1 + d2) if coarse else 16 * (d1 + d2) - (d3 + d4), d3
         else:
-            first = 24 * d1 - 6 * d2 if hasty else 48 * d1 - 36 * d2 + 16 * d3 - 3 * d4
-            second = 12 * d2 - 24 * d1 if hasty else 114 * d2 - 104 * d1 - 56 * d3 + 11 * d4
+            first = 24 * d1 - 6 * d2 if coarse else 48 * d1 - 36 * d2 + 16 * d3 - 3 * d4
+            second = 12 * d2 - 24 * d1 if coarse else 114 * d2 - 104 * d1 - 56 * d3 + 11 * d4
             far = d2
         inverse = 1 / (12 * h) if h != 0 else 0.0
         slopes[lane] += first * inverse
@@ -123,9 +123,9 @@ def difference_pair(p: Arrays, s: Stencil, w: Scratch, one: int, other: int) -> 
         for lane in range(w.lanes):
             w.total[lane] = w.curvature[a + lane]
         return
-    hasty = p.hasty != 0
+    coarse = (p.low_order | p.hasty) != 0
     for attempt in range(_ATTEMPTS):
-        for corner in range(2 - hasty):
+        for corner in range(2 - coarse):
             displace(s, w, one, 1.0 + corner)
             displace(s, w, other, 1.0 + corner)
             _weighted_rise(s, w, corner)
@@ -137,6 +137,6 @@ def difference_pair(p: Arrays, s: Stencil, w: Scratch, one: int, other: int) -> 
         near = w.total[lane] - w.rise[a + lane] - w.rise[b + lane]
         far = w.total[s.stride + lane] - w.far_rise[a + lane] - w.far_rise[b + lane]
         # Extrapolation from one side, which is of second order next to a bound too.
-        entry = (near if hasty else 2 * near - far / 4) / (w.step[a + lane] * w.step[b + lane])
+        entry = (near if coarse else 2 * near - far / 4) / (w.step[a + lane] * w.step[b + lane])
         # A corner may lie outside the function's domain. Newton's method survives a missing entry.
         w.total[lane] = entry if entry - entry == 0 else 0.0

@@ -7,7 +7,7 @@ from ..native import Entry, Floats, call, compiled, struct_at, tail
 from .differences import difference_axis, difference_pair, note_lengths
 from .paper_differences import PAPER_NOISE, paper_axis, paper_pair
 from .steps import choose_steps, run_kernel
-from .structs import LANES, Arrays, Scratch, Stencil
+from .structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONLY, LANES, Arrays, Scratch, Stencil
 
 VALUES, SLOPES, CURVATURES = range(3)
 
@@ -58,7 +58,7 @@ def _store_values(p: Arrays, s: Stencil, w: Scratch) -> bool:
 
 
 @compiled
-def _slopes(p: Arrays, s: Stencil, w: Scratch, axis: int, order: int) -> None:
+def _slopes(p: Arrays, s: Stencil, w: Scratch, axis: int, bends: bool) -> None:
     """Fill the rows of `w.slopes` that belong to an axis."""
     start, stop = s.entry_start[axis], s.entry_start[axis + 1]
     given = p.trust_jacobians != 0 and s.axis_input[axis] < s.jacobian_columns
@@ -66,7 +66,7 @@ def _slopes(p: Arrays, s: Stencil, w: Scratch, axis: int, order: int) -> None:
         slope, slopes = s.entry_slope[entry], tail(w.slopes, entry * s.stride)
         for lane in range(w.lanes):
             slopes[lane] = slope
-    if s.axis_curved[axis] and (order == CURVATURES or not given):
+    if s.axis_curved[axis] and (bends or not given):
         if p.paper_steps:
             paper_axis(p, s, w, axis)
         else:
@@ -118,11 +118,11 @@ def _add_products(s: Stencil, w: Scratch, one: int, other: int, factor: float) -
 
 
 @compiled
-def _curvatures(p: Arrays, s: Stencil, w: Scratch) -> None:
+def _curvatures(p: Arrays, s: Stencil, w: Scratch, bends: bool) -> None:
     slot = p.hessian_filled
     for pair in range(s.pairs):
         one, other = s.pair_first[pair], s.pair_second[pair]
-        if not s.pair_curved[pair]:
+        if not (bends and s.pair_curved[pair]):
             for lane in range(w.lanes):
                 w.total[lane] = 0.0
         elif p.paper_steps:
@@ -147,15 +147,17 @@ def _group(p: Arrays, s: Stencil, w: Scratch, order: int) -> bool:
     _values(p, s, w)
     if not _store_values(p, s, w):
         return False
+    listed = order == CURVATURES and (s.kind < EQUALITY or p.curvature != GAUSS_NEWTON_COST_ONLY)
+    bends = listed and (s.kind != LEAST_SQUARES or p.curvature == FULL_CURVATURE)
     if order >= SLOPES:
         if s.jacobian_kernel and p.trust_jacobians:
             call(s.jacobian_kernel, (w.inputs, w.given, w.lanes, s.stride))
         for axis in range(s.axes):
-            _slopes(p, s, w, axis, order)
+            _slopes(p, s, w, axis, bends)
             if not _store_slopes(p, s, w, axis):
                 return False
-    if order == CURVATURES:
-        _curvatures(p, s, w)
+    if listed:
+        _curvatures(p, s, w, bends)
     return True
 
 

@@ -5,7 +5,7 @@
 
 from ..edge_types import EQUALITY, INEQUALITY
 from ..native import Entry, compiled, struct_at, tail
-from .structs import LANES, Arrays, Stencil
+from .structs import GAUSS_NEWTON_COST_ONLY, LANES, Arrays, Stencil
 
 DONE, NEW_AXIS, DANGLING = range(3)
 
@@ -88,11 +88,19 @@ def _place_hessian(p: Arrays, s: Stencil, first: int, last: int, edges: int) -> 
     p.hessian_size = slot
 
 
+@compiled
+def set_curvature(p: Arrays, curvature: int) -> None:
+    """Choose the Hessian's second derivatives. No triplet moves, but the last ones may drop out."""
+    p.curvature = curvature
+    cost_only = curvature == GAUSS_NEWTON_COST_ONLY
+    p.hessian_size = p.cost_hessian_size if cost_only else p.full_hessian_size
+
+
 @Entry
 def lay_out(p: Arrays, task: int) -> int:
     """Lay the problem out as the windows, masks and bounds stand now."""
     _number_columns(p)
-    p.m = p.jacobian_size = p.hessian_size = 0
+    p.m = p.jacobian_size = p.hessian_size = p.cost_hessian_size = 0
     edges = 0
     for batch in range(p.batches):
         s = struct_at(p.stencils[batch], p.stencil)
@@ -107,5 +115,9 @@ def lay_out(p: Arrays, task: int) -> int:
             if s.kind >= EQUALITY:
                 _place_jacobian(p, s, first, last)
             _place_hessian(p, s, first, last, edges)
+        if s.kind < EQUALITY:
+            p.cost_hessian_size = p.hessian_size
         edges += s.count
+    p.full_hessian_size = p.hessian_size
+    set_curvature(p, p.curvature)
     return DONE

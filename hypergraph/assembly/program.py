@@ -13,7 +13,7 @@ from ..storage import Batch
 from . import layout
 from .evaluation import evaluate
 from .stencil import Recipe, attach_edges, attach_kernels, build_stencil
-from .structs import LANES, Arrays, Scratch, Stencil
+from .structs import GAUSS_NEWTON_COST_ONLY, LANES, Arrays, Scratch, Stencil
 
 if TYPE_CHECKING:
     from ..graph import Graph
@@ -71,6 +71,26 @@ class Program:
         """Whether a cost or least-squares edge has second derivatives."""
         return any(part[1].pairs and not batch.is_constraint for batch, part in self._parts.items())
 
+    @property
+    def has_least_squares(self) -> bool:
+        """Whether an edge is a sum of squares."""
+        return any(batch.edge_type.kind == "least_squares" for batch in self._parts)
+
+    @property
+    def has_curved_residuals(self) -> bool:
+        """Whether Gauss-Newton leaves out any second derivative of a least-squares edge."""
+        return any(
+            batch.edge_type.kind == "least_squares" and stencil.pair_curved.any()
+            for batch, (_, stencil) in self._parts.items()
+        )
+
+    def set_curvature(self, curvature: int) -> None:
+        """Choose the Hessian's second derivatives, as `layout.set_curvature` does."""
+        p = self.arrays
+        p.curvature = curvature
+        cost_only = curvature == GAUSS_NEWTON_COST_ONLY
+        p.hessian_size = p.cost_hessian_size if cost_only else p.full_hessian_size
+
     def refresh(self) -> None:
         """Follow the graph. After a change of windows, masks or bounds this allocates nothing."""
         graph = self.graph
@@ -106,7 +126,9 @@ class Program:
 
     def _allocate(self) -> None:
         graph, p = self.graph, self.arrays
-        self._parts = {batch: self._part(batch) for batch in graph._batches.values() if batch.users}
+        # Costs come first, so that their Hessian triplets can stand without the constraints'.
+        batches = sorted(graph._batches.values(), key=lambda batch: batch.is_constraint)
+        self._parts = {batch: self._part(batch) for batch in batches if batch.users}
         table = graph._components
         p.size, p.lower, p.upper, p.scale = table.size, table.lower, table.upper, table.scale
         p.fixed, p.active = table.fixed, table.active

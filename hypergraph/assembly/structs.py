@@ -5,6 +5,10 @@ from ..native import Flags, Floats, Ints, Struct
 # Edges of one type are evaluated side by side, this many at a time. Each has a "lane".
 LANES = 64
 
+# Which second derivatives the Hessian has. Gauss-Newton keeps just J'J of the least-squares
+# edges. The last choice also treats the constraints as linear.
+FULL_CURVATURE, GAUSS_NEWTON, GAUSS_NEWTON_COST_ONLY = range(3)
+
 
 class Stencil(Struct):
     """One batch of edges: its kernels, its non-zero derivatives, and its place in the problem."""
@@ -118,7 +122,10 @@ class Arrays(Struct):
     jacobian_row: Ints
     jacobian_column: Ints
     is_leading: Flags  # marks the variables that a row is best solved for
-    hessian_size: int
+    curvature: int  # change it through `layout.set_curvature`
+    hessian_size: int  # one of the next two, as `curvature` has it
+    cost_hessian_size: int  # the costs' triplets come first
+    full_hessian_size: int
     hessian_row: Ints
     hessian_column: Ints
     hessian_edge: Ints  # equal for the triplets of one edge
@@ -127,7 +134,8 @@ class Arrays(Struct):
     x: Floats
     multipliers: Floats
     cost_factor: float
-    hasty: int  # settle for half the points; only if all variables are scaled
+    low_order: int  # settle for half the points; only if all variables are scaled
+    hasty: int  # the former name of `low_order`
 
     # What it writes.
     cost: float
