@@ -102,7 +102,9 @@ def input_positions(runs: list[VertexRun], count: int) -> Any:
     column = 0
     for run in runs:
         members, width = run.members, run.array._width
-        starts = run.array._start + width * np.arange(members.start, members.stop, members.step)
+        if isinstance(members, range):
+            members = np.arange(members.start, members.stop, members.step)
+        starts = run.array._start + width * members
         blocks[:, column : column + width] = starts[:, None] + np.arange(width)
         column += width
     return blocks

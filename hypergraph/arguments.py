@@ -139,6 +139,26 @@ def _check_mask(array: Array, name: str, shape: tuple[int, ...]) -> None:
         raise ModelError(f"{name} must be True, False or one of them per component, not {array}")
 
 
+def as_indices(given: Any, count: int, owner: str) -> NDArray[np.int64]:
+    """Return new, non-negative indices into `count` members, from whole numbers or a mask."""
+    try:
+        indices = np.array(given)
+    except ValueError:
+        raise ModelError(f"indices into {owner} must be a regular array, not {given!r}") from None
+    if indices.ndim != 1:
+        raise ModelError(f"indices into {owner} must be 1-D, not of the shape {indices.shape}")
+    if indices.dtype == bool:
+        if len(indices) != count:
+            raise ModelError(f"a mask for {owner} must have length {count}, not {len(indices)}")
+        return np.flatnonzero(indices)
+    if indices.size and indices.dtype.kind not in "iu":
+        raise ModelError(f"indices into {owner} must be integers, not {indices.dtype}")
+    for index in (int(indices.min()), int(indices.max())) if indices.size else ():
+        if not -count <= index < count:
+            raise ModelError(f"{owner} has {count} members, so none at {index}")
+    return indices.astype(np.int64) % count
+
+
 def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
     """Return a whole number from `least` to `most`."""
     whole = isinstance(value, numbers.Integral) or (

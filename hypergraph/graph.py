@@ -185,8 +185,9 @@ class Graph:
     ) -> EdgeArray:
         """Add many edges of one type, as in ``add_edges(spring, p[:-1], p[1:], stiffness)``.
 
-        Edge k reads member k of each array or slice; all edges share a single vertex. `labels`
-        names the outputs. The other arguments are those of `add_edge`.
+        Edge k reads member k of each array, slice or selection such as ``p[indices]``; all edges
+        share a single vertex. `labels` names the outputs. The other arguments are those of
+        `add_edge`.
         """
         return self._add_edges(
             edge_type, vertices, name, soft, labels, admission.as_numbering(numbering)

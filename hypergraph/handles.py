@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .arguments import Array, as_attribute, as_bounds
+from .arguments import Array, as_attribute, as_bounds, as_indices
 from .errors import ModelError
 
 if TYPE_CHECKING:
@@ -205,8 +206,8 @@ class _Values:
 class VertexArray(_Group, _Values):
     """Vertices of one length, made by `Graph.add_vertices`.
 
-    Its attributes have a row per member. ``array[k]`` is a `Vertex`, and ``array[a:b]`` a run of
-    them for `Graph.add_edges`.
+    Its attributes have a row per member. ``array[k]`` is a `Vertex`. A slice, an array of indices
+    or a mask picks several for `Graph.add_edges`; indices may repeat and come in any order.
     """
 
     def __init__(
@@ -230,15 +231,17 @@ class VertexArray(_Group, _Values):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return VertexRun(self, range(self._count)[index])
+        if isinstance(index, list | range) or (isinstance(index, np.ndarray) and index.ndim):
+            return VertexRun(self, as_indices(index, self._count, self.name))
         return Vertex(self, self._member(index))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class VertexRun:
     """Some members of a `VertexArray`, one for each of several edges."""
 
     array: VertexArray
-    members: range
+    members: range | NDArray[np.int64]
 
 
 class Vertex(_Member, _Values):
@@ -350,7 +353,7 @@ class Edge(_Member):
     def vertices(self) -> tuple[Vertex, ...]:
         """The vertices that it reads, in the order of the function's arguments."""
         return tuple(
-            Vertex(run.array, run.members[self._index % len(run.members)])
+            Vertex(run.array, int(run.members[self._index % len(run.members)]))
             for run in self._group._arguments
         )
 
