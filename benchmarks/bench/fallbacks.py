@@ -10,8 +10,8 @@ import numpy as np
 from ...controllers import TimeOptimalMPC
 from ...plants import Plant
 from ...plants.integration import IntegrationError
-from ..case import Case
 from ..problems import AWKWARD, PUBLISHED, VAN_DER_POL
+from ..problems.case import Case
 from .measure import Rows
 
 _CASES = (

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...hypergraph.arguments import as_bounds
-from ..case import Case, euler_step, rk4_step
+from ..problems.case import Case, euler_step, rk4_step
 
 INTEGRATORS = {"euler": euler_step, "rk4": rk4_step}
 TOLERANCE = 1e-8

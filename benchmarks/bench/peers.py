@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...hypergraph.arguments import Array, as_bounds, as_choice, as_count, as_positive, as_vector
-from ..case import Case
+from ..problems.case import Case
 
 if TYPE_CHECKING:
     from .peer_solvers import Transcription

@@ -6,10 +6,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hyperocp.benchmarks.problems import AWKWARD, FURTHER, PUBLISHED, VAN_DER_POL, Case
+from hyperocp.benchmarks.problems import (
+    AWKWARD,
+    FURTHER,
+    OTHER_COSTS,
+    PUBLISHED,
+    REAL_SIZE,
+    TRACKING,
+    VAN_DER_POL,
+    Case,
+)
 from hyperocp.hypergraph.errors import ModelError
 
-CASES = (VAN_DER_POL, *PUBLISHED, *AWKWARD, *FURTHER)
+CASES = (VAN_DER_POL, *PUBLISHED, *AWKWARD, *FURTHER, *REAL_SIZE, *OTHER_COSTS)
 MASS = Case(
     name="mass",
     source="closed form",
@@ -29,12 +38,18 @@ INPUTS = np.array([[1.0, 1, -1, -1]])
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_case_is_consistent(case):
-    rates = case.dynamics(np.array(case.start, dtype=float), np.full(case.inputs, 0.1))
+    start = np.array([0.5 if value is None else value for value in case.start], dtype=float)
+    rates = case.dynamics(start, np.full(case.inputs, 0.1))
     assert len(rates) == len(case.start) == len(case.target) == case.states
     assert np.isfinite(rates).all()
     assert pickle.loads(pickle.dumps(case)) == case
     if case.published is not None:
         assert case.best == pytest.approx(case.published, rel=4e-3)
+
+
+@pytest.mark.parametrize("loop", TRACKING, ids=lambda loop: loop.name)
+def test_set_point_of_a_loop_is_an_equilibrium(loop):
+    assert loop.dynamics(loop.target, loop.u_target) == pytest.approx([0] * loop.states, abs=1e-12)
 
 
 def test_names_are_distinct():

@@ -9,15 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..hypergraph.arguments import Array, as_array, as_bounds, as_positive
-from ..hypergraph.errors import ModelError
+from ...hypergraph.arguments import Array, as_array, as_bounds, as_positive
+from ...hypergraph.errors import ModelError
 
 if TYPE_CHECKING:
-    from ..controllers import MinimumTime
+    from ...controllers import MinimumTime
 
 # A function of (x, u) that runs on floats and on CasADi's symbols alike.
 StageFunction = Callable[[Any, Any], tuple[Any, ...]]
 Limit = float | tuple[float | None, ...] | None
+
+GRAVITY = 9.81
+OWN_PROBLEM = "our own problem"
+OWN_PARAMETERS = "a standard model with our own parameters"
 
 
 def euler_step(rate: Callable[[Any], Any], x: Any, dt: Any) -> Any:
@@ -54,10 +58,12 @@ class Case:
         The periodic states.
     path : callable or None
         ``g(x, u) <= 0``, returning a tuple of order one. It holds where each interval starts.
+    N : int
+        The number of intervals for which `best` holds.
     tf_guess : float
         The duration of the straight-line guess.
     best : float
-        The least final time known for RK4 on 50 equal intervals, with constraints at grid points.
+        The least final time known for RK4 on N equal intervals, with constraints at grid points.
     published : float or None
         The final time in the source, or the closed form, for continuous time.
     """
@@ -74,21 +80,26 @@ class Case:
     du_bounds: tuple[Limit, Limit] | None = field(default=None, repr=False)
     angles: tuple[int, ...] = field(default=(), repr=False)
     path: StageFunction | None = field(default=None, repr=False)
+    N: int = field(default=50, repr=False)
     tf_guess: float = field(repr=False)
     best: float
     published: float | None = None
 
     def build(
-        self, N: int = 50, integrator: str = "rk4", grid: str = "global", solver: Any = "auto"
+        self,
+        N: int | None = None,
+        integrator: str = "rk4",
+        grid: str = "global",
+        solver: Any = "auto",
     ) -> MinimumTime:
         """Return the problem, ready for ``solve(case.start, case.target)``."""
-        from ..controllers import MinimumTime, stage
-        from ..hypergraph import inequality
-        from ..plants import Plant
+        from ...controllers import MinimumTime, stage
+        from ...hypergraph import inequality
+        from ...plants import Plant
 
         problem = MinimumTime(
             Plant(self.dynamics, self.states, self.inputs, angles=self.angles),
-            N=N,
+            N=self.N if N is None else N,
             u_bounds=self.u_bounds,
             x_bounds=self.x_bounds,
             du_bounds=self.du_bounds,

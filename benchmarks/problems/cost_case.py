@@ -1,0 +1,66 @@
+"""An optimal control problem with a general cost, as plain data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from .case import Limit, StageFunction
+
+
+class Waypoint(NamedTuple):
+    """A ball that the first states must be in at a node. Each leg has a step size of its own."""
+
+    node: int
+    centre: tuple[float, ...]
+    radius: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class CostCase:
+    """A problem whose least cost is known.
+
+    Attributes
+    ----------
+    name, source, dynamics, states, inputs, u_bounds, x_bounds, path
+        As for `Case`.
+    start, target : tuple
+        The two ends. None leaves a component free.
+    tf : float or (lower, upper)
+        The duration, fixed or within bounds.
+    running_cost, final_cost : callable or None
+        ``l(x, u)``, integrated by the same RK4 step as the dynamics, and ``m(x)``.
+    time_weight : float
+        The cost of one unit of time.
+    periodic : tuple of int
+        The states that end where they start.
+    waypoints : tuple of Waypoint
+        The points on the way.
+    N : int
+        The number of intervals for which `best` holds.
+    best : float
+        The least cost known for RK4 on N intervals, with constraints at grid points.
+    published : float or None
+        The cost in the source, or the closed form, for continuous time.
+    """
+
+    name: str
+    source: str = field(repr=False)
+    dynamics: StageFunction = field(repr=False)
+    states: int
+    inputs: int
+    start: tuple[float | None, ...] = field(repr=False)
+    target: tuple[float | None, ...] = field(repr=False)
+    u_bounds: tuple[Limit, Limit] | None = field(default=None, repr=False)
+    x_bounds: tuple[Limit, Limit] | None = field(default=None, repr=False)
+    path: StageFunction | None = field(default=None, repr=False)
+    tf: float | tuple[float, float] = field(repr=False)
+    running_cost: Callable[[Any, Any], Any] | None = field(default=None, repr=False)
+    final_cost: Callable[[Any], Any] | None = field(default=None, repr=False)
+    time_weight: float = field(default=0.0, repr=False)
+    periodic: tuple[int, ...] = field(default=(), repr=False)
+    waypoints: tuple[Waypoint, ...] = field(default=(), repr=False)
+    N: int
+    best: float
+    published: float | None = None
