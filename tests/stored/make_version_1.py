@@ -69,7 +69,7 @@ stored = {
         L1MPC(mass, 10, 0.25, **bounds),
     ],
     "sweep": solve_many(problem, cases, executor="serial"),
-    "regions": [dual.region([1, 0]), controllable_set(mass, [0, 0], 1, 0.02, **bounds)],
+    "regions": [dual.region([1, 0]), controllable_set(mass, [0, 0], 2, 0.2, samples=60, **bounds)],
 }
 with zipfile.ZipFile(Path(__file__).with_name("version_1.zip"), "w", zipfile.ZIP_LZMA) as archive:
     for name, item in stored.items():
