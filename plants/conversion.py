@@ -19,26 +19,28 @@ def linear_plant(
     *,
     states: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
+    dt: float | None = None,
     name: str = "linear",
 ) -> Plant:
-    """Return the plant x' = A x + B u.
+    """Return the plant x' = A x + B u, or x[k + 1] = A x[k] + B u[k].
 
     Parameters
     ----------
     A : array_like or state-space object
-        The system matrix, or a continuous-time ``StateSpace`` of python-control or scipy.signal.
+        The system matrix, or a ``StateSpace`` of python-control or scipy.signal.
     B : array_like, optional
         The input matrix; a vector for one input. Leave it out with a state-space object.
     states, inputs : sequence of str, optional
         Names. They default to the object's own labels, or to x1, ... and u1, ...
+    dt : float, optional
+        The sample time of a discrete plant. It defaults to the object's own.
     name : str
         The plant's name.
     """
     if _is_state_space(A):
         if B is not None:
             raise ModelError("B must be left out when A is a state-space object")
-        if getattr(A, "dt", None):
-            raise ModelError(f"the system is discrete (dt = {A.dt}); a plant must be continuous")
+        dt = _sample_time(A) if dt is None else dt
         states = getattr(A, "state_labels", None) if states is None else states
         inputs = getattr(A, "input_labels", None) if inputs is None else inputs
         A, B = A.A, A.B
@@ -51,7 +53,7 @@ def linear_plant(
 
     n, m = b.shape
     plant = Plant(
-        linear, n if states is None else states, m if inputs is None else inputs, name=name
+        linear, n if states is None else states, m if inputs is None else inputs, dt=dt, name=name
     )
     if (plant.n_states, plant.n_inputs) != (n, m):
         raise ModelError(f"states and inputs must hold {n} and {m} names, to match A and B")
@@ -74,6 +76,11 @@ def as_plant(plant: Any) -> Plant:
     raise ModelError(
         f"plant must be a Plant or a state-space object, not a {type(plant).__name__}{advice}"
     )
+
+
+def _sample_time(system: Any) -> float | None:
+    """Both libraries mark continuous time by 0 or None, and an unstated sample time by True."""
+    return float(system.dt) if getattr(system, "dt", None) else None
 
 
 def _is_state_space(value: Any) -> bool:

@@ -4,52 +4,71 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
 from ..hypergraph.arguments import Array
 from ..hypergraph.errors import ModelError
+from .dynamics import Dynamics
 from .linearization import jacobian
 
-if TYPE_CHECKING:
-    from .plant import Plant
+
+class Motion(NamedTuple):
+    """What vanishes in a steady state: the rates, or a discrete plant's change over one step."""
+
+    dynamics: Dynamics
+    t: float
+
+    def __call__(self, x: Array, u: Array) -> Array:
+        """Return it."""
+        value = self.dynamics(x, u, self.t)
+        return value if self.dynamics.dt is None else value - x
+
+    def finite(self, x: Array, u: Array) -> Array:
+        """Return it, and refuse NaN and inf."""
+        value = self.dynamics.finite(x, u, self.t)
+        return value if self.dynamics.dt is None else value - x
+
+    def describe(self, x: Array, u: Array, moving: np.ndarray) -> str:
+        """List how the states in the mask move."""
+        form = "d({})/dt = {:.3g}" if self.dynamics.dt is None else "{} changing by {:.3g} a step"
+        rows = zip(self.dynamics.state_names, self.finite(x, u), moving, strict=True)
+        return ", ".join(form.format(name, value) for name, value, moves in rows if moves)
 
 
-def steady_input(plant: Plant, x: Array, lower: Array, upper: Array) -> Array:
-    """Return the least input within the bounds for which f(x, u) = 0, or say why there is none."""
+def steady_input(motion: Motion, x: Array, lower: Array, upper: Array) -> Array:
+    """Return the least input within the bounds that holds `x`, or say why there is none."""
     with np.errstate(all="ignore"):
-        u, moving = _search(plant, x, lower, upper)
+        u, moving = _search(motion, x, lower, upper)
         if not moving.any():
             return u
         if np.isfinite([lower, upper]).any():
             unbounded = np.full(u.size, np.inf)
-            needed, still_moving = _search(plant, x, -unbounded, unbounded)
+            needed, still_moving = _search(motion, x, -unbounded, unbounded)
             if not still_moving.any():
                 raise ModelError(
-                    f"{x.tolist()} is no steady state of {plant.name!r} within u_bounds: "
+                    f"{x.tolist()} is no steady state of {motion.dynamics.name!r} within u_bounds: "
                     f"holding it takes u = {needed.tolist()}"
                 )
-    rates = zip(plant.state_names, plant._finite_rate(x, u), moving, strict=True)
-    left = ", ".join(f"d({name})/dt = {rate:.3g}" for name, rate, moves in rates if moves)
     raise ModelError(
-        f"{x.tolist()} is no steady state of {plant.name!r}: "
-        f"the best input found, {u.tolist()}, leaves {left}"
+        f"{x.tolist()} is no steady state of {motion.dynamics.name!r}: "
+        f"the best input found, {u.tolist()}, leaves {motion.describe(x, u, moving)}"
     )
 
 
-def _search(plant: Plant, x: Array, lower: Array, upper: Array) -> tuple[Array, np.ndarray]:
+def _search(motion: Motion, x: Array, lower: Array, upper: Array) -> tuple[Array, np.ndarray]:
     """Return an input, and a mask of the states that still move under it."""
     failures = []
     errors = []
     # Rows count alike at first. Then faint ones count less, since rounding may be all they hold.
     for start, faint in itertools.product(_starts(lower, upper), (0.0, 1e-6)):
         try:
-            u = _descend(plant, x, start, lower, upper, faint)
+            u = _descend(motion, x, start, lower, upper, faint)
         except ModelError as error:
             errors.append(error)
             continue
-        moving = _moving(plant, x, u)
+        moving = _moving(motion, x, u)
         if not moving.any():
             return u, moving
         failures.append((u, moving))
@@ -68,13 +87,13 @@ def _starts(lower: Array, upper: Array) -> Iterator[Array]:
         yield random.uniform(low, high)
 
 
-def _descend(plant: Plant, x: Array, u: Array, lower: Array, upper: Array, faint: float) -> Array:
+def _descend(motion: Motion, x: Array, u: Array, lower: Array, upper: Array, faint: float) -> Array:
     """Run Gauss-Newton, each step going to the least input that solves the linearisation."""
-    rate = plant._finite_rate(x, u)
+    rate = motion.finite(x, u)
     if not rate.any() and (u == np.clip(0.0, lower, upper)).all():
         return u
     for _ in range(40):
-        slope = np.nan_to_num(jacobian(lambda v: plant._rate(x, v), u), posinf=0.0, neginf=0.0)
+        slope = np.nan_to_num(jacobian(lambda v: motion(x, v), u), posinf=0.0, neginf=0.0)
         norms = np.linalg.norm(slope, axis=1)
         norms = np.where(norms > 0, np.maximum(norms, faint * norms.max()), 0.0)
         weight = np.divide(1.0, norms, out=np.zeros_like(norms), where=norms > 0)
@@ -83,7 +102,7 @@ def _descend(plant: Plant, x: Array, u: Array, lower: Array, upper: Array, faint
         allowed = max(np.linalg.norm(weight * rate), 1e-3 * np.linalg.norm(u))
         for share in 0.5 ** np.arange(20):
             trial = np.clip(u + share * (goal - u), lower, upper)
-            trial_rate = plant._rate(x, trial)
+            trial_rate = motion(x, trial)
             if np.linalg.norm(weight * trial_rate) <= allowed:
                 break
         else:
@@ -112,13 +131,16 @@ def _least_norm(matrix: Array, goal: Array, lower: Array, upper: Array) -> Array
     return u
 
 
-def _moving(plant: Plant, x: Array, u: Array) -> np.ndarray:
+def _moving(motion: Motion, x: Array, u: Array) -> np.ndarray:
     """Mark the rates that rounding of x and u does not explain."""
-    rate = plant._rate(x, u)
+    rate = motion(x, u)
     if not rate.any():
         return rate != 0
     n = x.size
-    slope = jacobian(lambda z: plant._rate(z[:n], z[n:]), np.concatenate([x, u]))
+    slope = jacobian(lambda z: motion(z[:n], z[n:]), np.concatenate([x, u]))
     # Single precision is enough for a state, as in a target of float32(pi).
     rounding = np.concatenate([6e-8 * np.abs(x), 1e-9 * np.abs(u)]) + 1e-14
-    return ~(np.abs(rate) <= np.abs(np.nan_to_num(slope, posinf=0.0, neginf=0.0)) @ rounding)
+    explained = np.abs(np.nan_to_num(slope, posinf=0.0, neginf=0.0)) @ rounding
+    if motion.dynamics.dt is not None:  # The change is a difference of two states.
+        explained += 1e-15 * np.abs(x)
+    return ~(np.abs(rate) <= explained)

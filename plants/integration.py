@@ -1,39 +1,92 @@
-"""Accurate integration under constant inputs, with scipy's integrators."""
+"""Accurate integration under constant inputs, with scipy's integrators or in whole steps."""
 
 from __future__ import annotations
 
 import math
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..hypergraph.arguments import Array
 from ..hypergraph.errors import ModelError
-
-if TYPE_CHECKING:
-    from .plant import Plant
+from .dynamics import Dynamics
 
 # Pairs of a relative tolerance and a floor, as a share of the largest state. The second pair is
 # for a state that is pure rounding noise, the third for dynamics with jumps, such as dry friction.
 _TOLERANCES = ((1e-9, 0.0), (1e-9, 1e-11), (1e-6, 1e-6))
 _SMALLEST_ERROR = 1e-17
 _MAX_STEPS = 100_000
+_MAX_DISCRETE_STEPS = 10_000_000
 
 
 class IntegrationError(ModelError):
     """The state escapes to infinity or leaves the domain of the dynamics."""
 
 
-def integrate(
-    plant: Plant,
+def hold(
+    f: Dynamics,
     x: Array,
     u: Array,
-    time: Array,
+    start: float,
+    offsets: Array,
     disturbance: Callable[[float], Array] | None = None,
 ) -> Array:
-    """Return the states at `time`, which starts at 0, for x' = f(x, u) + disturbance(t)."""
+    """Return the states at the times ``start + offsets`` under one input; offsets begin at 0.
+
+    ``disturbance(t)`` is added to the value of f.
+    """
+    if f.dt is None:
+        return _integrate(f, x, u, start, offsets, disturbance)
+    return _iterate(f, f.dt, x, lambda _: u, start, offsets, disturbance)
+
+
+def whole_steps(span: Array | float, dt: float) -> np.ndarray:
+    """Count the steps of `dt` that fit into each span, allowing for rounded times."""
+    return np.floor(np.asarray(span) / dt + 1e-6)
+
+
+def _iterate(
+    f: Dynamics,
+    dt: float,
+    x: Array,
+    input_at: Callable[[float], Array],
+    start: float,
+    offsets: Array,
+    disturbance: Callable[[float], Array] | None = None,
+) -> Array:
+    """Return a discrete plant's states at the rising times ``start + offsets``."""
+    counts = whole_steps(offsets, dt)
+    if counts.max(initial=0) > _MAX_DISCRETE_STEPS:
+        raise ModelError(
+            f"{offsets[-1]:g} s are {counts[-1]:g} steps of dt = {dt:g}, "
+            f"past the limit of {_MAX_DISCRETE_STEPS:,}"
+        )
+    states, taken = np.empty((x.size, offsets.size)), 0
+    for column, count in enumerate(counts.astype(int).tolist()):
+        for step in range(taken, count):
+            t = start + step * dt
+            u = input_at(t)
+            with np.errstate(all="ignore"):
+                following = f(x, u, t) if disturbance is None else f(x, u, t) + disturbance(t)
+            if not np.isfinite(following).all():
+                raise IntegrationError(
+                    f"{f.describe(x, u, t)} returned NaN or inf in step {step}: "
+                    f"{following.tolist()}"
+                )
+            x = following
+        states[:, column], taken = x, count
+    return states
+
+
+def _integrate(
+    f: Dynamics,
+    x: Array,
+    u: Array,
+    start: float,
+    time: Array,
+    disturbance: Callable[[float], Array] | None,
+) -> Array:
     from scipy.integrate import odeint
 
     if time[-1] < 1e-100:  # LSODA squares its step, which would underflow.
@@ -41,8 +94,8 @@ def integrate(
 
     # The unknown is the change of state, so that a large offset does not loosen the tolerance.
     def rate(change: Array, t: float) -> Array:
-        value = plant._rate(x + change, u)
-        return value if disturbance is None else value + disturbance(t)
+        value = f(x + change, u, start + t)
+        return value if disturbance is None else value + disturbance(start + t)
 
     size = np.abs(x)
     if time.size == 2 and (change := _single_step(rate, size, float(time[1]))) is not None:
@@ -64,9 +117,9 @@ def integrate(
         arrived = "successful" in report["message"] and report["tcur"][-1] > 0.999999 * time[-1]
         if arrived and math.isfinite(sum(change[-1].tolist())):
             return (x + change).T
-    plant._finite_rate(x, u)
+    f.finite(x, u, start)
     raise IntegrationError(
-        f"{plant._describe(x, u)} cannot be integrated for {time[-1]:g} s from this point: "
+        f"{f.describe(x, u, start)} cannot be integrated for {time[-1]:g} s from this point: "
         "the state escapes to infinity, the rates become NaN, or they jump back and forth"
     )
 
@@ -93,9 +146,15 @@ def _single_step(rate: Callable[[Array, float], Array], size: Array, dt: float) 
     return change if excess.max() <= _SMALLEST_ERROR else None
 
 
-def respond(plant: Plant, x: Array, time: Array, inputs: Array, at: Array) -> Array:
+def respond(f: Dynamics, x: Array, time: Array, inputs: Array, at: Array) -> Array:
     """Return the states at the times `at`, restarting the integrator at each grid point."""
     wanted, position = np.unique(at, return_inverse=True)
+    if (dt := f.dt) is not None:
+
+        def input_at(t: float) -> Array:
+            return inputs[:, np.searchsorted(time[1:-1], t + 1e-6 * dt)]
+
+        return _iterate(f, dt, x, input_at, float(time[0]), wanted - time[0])[:, position]
     ends = np.searchsorted(wanted, time, side="right")
     states = np.empty((x.size, wanted.size))
     states[:, : ends[0]] = x[:, None]
@@ -106,7 +165,7 @@ def respond(plant: Plant, x: Array, time: Array, inputs: Array, at: Array) -> Ar
         offsets = wanted[ends[k] : ends[k + 1]] - time[k]
         stops = np.unique([0.0, *offsets, span])
         try:
-            path = integrate(plant, x, inputs[:, k], stops)
+            path = hold(f, x, inputs[:, k], float(time[k]), stops)
         except ModelError as error:
             raise type(error)(
                 f"in interval {k}, from t = {time[k]:g}: {error}"

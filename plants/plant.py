@@ -1,25 +1,25 @@
-"""A continuous-time plant, made from a plain Python function."""
+"""A plant, made from a plain Python function."""
 
 from __future__ import annotations
 
-import numbers
+import math
 import pickle
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..hypergraph.arguments import Array, as_array, as_bounds, as_count, as_positive, as_vector
+from ..hypergraph.arguments import Array, as_array, as_bounds, as_positive, as_vector
 from ..hypergraph.errors import ModelError
-from .equilibrium import steady_input
-from .integration import integrate, respond
+from .dynamics import Dynamics, function_name
+from .equilibrium import Motion, steady_input
+from .integration import hold, respond
 from .linearization import jacobian
-
-MAX_COMPONENTS = 10_000
+from .names import as_indices, as_names, as_quaternions
 
 
 class Plant:
-    """The system x' = f(x, u).
+    """The system x' = f(x, u), or x[k + 1] = f(x[k], u[k]).
 
     Parameters
     ----------
@@ -32,6 +32,13 @@ class Plant:
         The values of p. They can change later without recompilation.
     angles : sequence of int or str
         The states with period 2 pi, by index or name.
+    quaternions : sequence of int or str
+        The first state of each unit quaternion, by index or name. Its scalar part may come first
+        or last.
+    time_varying : bool
+        Whether the function takes the time first: ``f(t, x, u)`` or ``f(t, x, u, p)``.
+    dt : float, optional
+        The sample time of a discrete-time plant, whose function returns the next state.
     name : str, optional
         Defaults to the function's name.
 
@@ -42,6 +49,10 @@ class Plant:
     array([2., 1.])
     """
 
+    time_varying: bool = False
+    dt: float | None = None
+    quaternions: tuple[int, ...] = ()
+
     def __init__(
         self,
         function: Callable[..., Any],
@@ -50,17 +61,25 @@ class Plant:
         *,
         params: Any = None,
         angles: Iterable[int | str] = (),
+        quaternions: Iterable[int | str] = (),
+        time_varying: bool = False,
+        dt: float | None = None,
         name: str | None = None,
     ) -> None:
         if not callable(function):
             raise ModelError(f"function must be callable as f(x, u), not {function!r}")
+        if not isinstance(time_varying, bool | np.bool_):
+            raise ModelError(f"time_varying must be True or False, not {time_varying!r}")
         self.function = function
-        self.name = _function_name(function) if name is None else str(name)
-        self.state_names = _names(states, "states", "x")
-        self.input_names = _names(inputs, "inputs", "u")
+        self.time_varying = bool(time_varying)
+        self.dt = None if dt is None else as_positive(dt, "dt")
+        self.name = function_name(function) if name is None else str(name)
+        self.state_names = as_names(states, "states", "x")
+        self.input_names = as_names(inputs, "inputs", "u")
         self.n_states = len(self.state_names)
         self.n_inputs = len(self.input_names)
-        self.angles = _angle_indices(angles, self.state_names)
+        self.angles = as_indices(angles, "angles", self.state_names)
+        self.quaternions = as_quaternions(quaternions, self.state_names, self.angles)
         self._params = None if params is None else as_vector(params, "params")
 
     @property
@@ -74,41 +93,81 @@ class Plant:
             raise ModelError(f"the plant {self.name!r} was made without params")
         self._params = as_vector(values, "params", self._params.size)
 
-    def __call__(self, x: Any, u: Any) -> Array:
-        """Return f(x, u) as a 1-D array."""
-        return self._rate(*self._point(x, u))
+    def with_params(self, params: Any) -> Plant:
+        """Return a twin that shares the function, and has other values of p."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        if params is not None or self._params is not None:
+            twin.params = params
+        return twin
+
+    def __call__(self, x: Any, u: Any, t: float = 0.0) -> Array:
+        """Return f as a 1-D array: the rates, or the next state in discrete time."""
+        return dynamics_of(self)(*self._point(x, u), as_time(t))
+
+    def normalize(self, x: Any) -> Array:
+        """Return a copy of x whose quaternions have unit length.
+
+        x may hold many states, one per column. A quaternion with a NaN is left as it is.
+        """
+        x = self._columns(x, "x").copy()
+        for start in self.quaternions:
+            quaternion = x[start : start + 4]
+            length = np.sqrt((quaternion * quaternion).sum(axis=0))
+            if (length == 0).any():
+                names = ", ".join(self.state_names[start : start + 4])
+                raise ModelError(f"the quaternion ({names}) must have unit length, but is zero")
+            quaternion /= np.where(np.isnan(length), 1.0, length)
+        return x
+
+    def nearest(self, x: Any, to: Any) -> Array:
+        """Return the same state as x, written to be nearest to `to`.
+
+        Angles move by whole turns, and quaternions may change sign. Either argument may hold many
+        states, one per column. NaN in x passes through, and NaN in `to` moves nothing.
+        """
+        x, to = self._pair(x, to, "to")
+        moved = x + np.zeros_like(to)
+        for index in self.angles:
+            turns = np.rint((to[index] - x[index]) / math.tau)
+            moved[index] += math.tau * np.where(np.isnan(turns), 0.0, turns)
+        for start in self.quaternions:
+            part = slice(start, start + 4)
+            moved[part] *= np.where(np.nansum(x[part] * to[part], axis=0) < 0, -1.0, 1.0)
+        return moved
 
     def difference(self, x: Any, y: Any) -> Array:
-        """Return x - y, with angles wrapped into [-pi, pi].
+        """Return x - y, with angles and quaternions taken the shorter way round.
 
         Either argument may hold many states, one per column. NaN passes through.
         """
-        first, second = self._columns(x, "x"), self._columns(y, "y")
-        try:
-            gap = (first.T - second.T).T
-        except ValueError:
-            raise ModelError(f"x {first.shape} and y {second.shape} differ in shape") from None
-        for index in self.angles:
-            gap[index] -= 2 * np.pi * np.rint(gap[index] / (2 * np.pi))
-        return gap
+        x, y = self._pair(x, y, "y")
+        return (self.nearest(x, y) if self.angles or self.quaternions else x) - y
 
-    def advance(self, x: Any, u: Any, dt: float) -> Array:
-        """Return the state after holding `u` for `dt`, as accurately as `simulate`."""
+    def advance(self, x: Any, u: Any, dt: float, t: float = 0.0) -> Array:
+        """Return the state after holding `u` from `t` for `dt`, as accurately as `simulate`.
+
+        A discrete plant takes as many whole steps as fit into `dt`.
+        """
         x, u = self._point(x, u)
-        dt = as_positive(dt, "dt", zero=True)
-        return integrate(self, x, u, np.array([0.0, dt]))[:, -1]
+        dt, t = as_positive(dt, "dt", zero=True), as_time(t)
+        if self.quaternions:
+            x = self.normalize(x)
+        x = hold(dynamics_of(self), x, u, t, np.array([0.0, dt]))[:, -1]
+        return self.normalize(x) if self.quaternions else x
 
     def simulate(self, x_start: Any, time: Any, inputs: Any, *, at: Any = None) -> Array:
         """Integrate the plant under piecewise-constant inputs.
 
-        The relative tolerance is 1e-9. Stiff plants work too.
+        The relative tolerance is 1e-9. Stiff plants work too. A discrete plant steps every `dt`
+        from ``time[0]``, with the input that acts then, and holds its state between steps.
 
         Parameters
         ----------
         x_start : array_like
             The state at ``time[0]``.
         time : array_like, shape (N + 1,)
-            The grid, in rising order.
+            The grid, in rising order. A time-varying plant sees these times.
         inputs : array_like, shape (n_inputs, N)
             Column k acts from ``time[k]`` to ``time[k + 1]``. A single column acts throughout.
         at : array_like, optional
@@ -123,7 +182,7 @@ class Plant:
         ModelError
             If the function fails or the state escapes to infinity.
         """
-        x_start = as_vector(x_start, "x_start", self.n_states)
+        x_start = self.normalize(as_vector(x_start, "x_start", self.n_states))
         time = as_vector(time, "time")
         if time.size == 0 or (np.diff(time) < 0).any():
             raise ModelError(f"time must be a grid in rising order, but is {time}")
@@ -132,30 +191,35 @@ class Plant:
         rounding = 1e-12 * np.abs(time).max()
         if (at < time[0] - rounding).any() or (at > time[-1] + rounding).any():
             raise ModelError(f"at must lie within time, from {time[0]:g} to {time[-1]:g}")
-        return respond(self, x_start, time, inputs, np.clip(at, time[0], time[-1]))
+        at = np.clip(at, time[0], time[-1])
+        return self.normalize(respond(dynamics_of(self), x_start, time, inputs, at))
 
-    def linearize(self, x: Any, u: Any) -> tuple[Array, Array]:
-        """Return A = df/dx and B = df/du at a point, by extrapolated differences."""
+    def linearize(self, x: Any, u: Any, t: float = 0.0) -> tuple[Array, Array]:
+        """Return A = df/dx and B = df/du at a point, by extrapolated differences.
+
+        For a discrete plant, these are the matrices of x[k + 1] = A x[k] + B u[k].
+        """
         x, u = self._point(x, u)
-        n = self.n_states
-        self._finite_rate(x, u)
-        both = jacobian(lambda z: self._rate(z[:n], z[n:]), np.concatenate([x, u]))
+        f, n, t = dynamics_of(self), self.n_states, as_time(t)
+        f.finite(x, u, t)
+        both = jacobian(lambda z: f(z[:n], z[n:], t), np.concatenate([x, u]))
         if not np.isfinite(both).all():
-            raise ModelError(f"{self._describe(x, u)} has no finite derivative")
+            raise ModelError(f"{f.describe(x, u, t)} has no finite derivative")
         return both[:, :n], both[:, n:]
 
-    def steady_input(self, x: Any, u_bounds: Any = None) -> Array:
-        """Return the input of least norm that holds the plant at `x`.
+    def steady_input(self, x: Any, u_bounds: Any = None, t: float = 0.0) -> Array:
+        """Return the input of least norm that holds the plant at `x`, at the time `t`.
 
         If f is nonlinear in u, the norm is least among nearby inputs.
 
         Raises
         ------
         ModelError
-            If no input within `u_bounds` makes f(x, u) zero.
+            If the state moves under every input within `u_bounds`.
         """
-        x = as_vector(x, "x", self.n_states)
-        return steady_input(self, x, *as_bounds(u_bounds, "u_bounds", self.n_inputs))
+        x = self.normalize(as_vector(x, "x", self.n_states))
+        lower, upper = as_bounds(u_bounds, "u_bounds", self.n_inputs)
+        return steady_input(Motion(dynamics_of(self), as_time(t)), x, lower, upper)
 
     def __repr__(self) -> str:
         text = f"{self.name!r}, states={list(self.state_names)}, inputs={list(self.input_names)}"
@@ -163,6 +227,12 @@ class Plant:
             text += f", params={self._params.tolist()}"
         if self.angles:
             text += f", angles={list(self.angles)}"
+        if self.quaternions:
+            text += f", quaternions={list(self.quaternions)}"
+        if self.time_varying:
+            text += ", time_varying=True"
+        if self.dt is not None:
+            text += f", dt={self.dt:g}"
         return f"Plant({text})"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -176,38 +246,16 @@ class Plant:
     def _point(self, x: Any, u: Any) -> tuple[Array, Array]:
         return as_vector(x, "x", self.n_states), as_vector(u, "u", self.n_inputs)
 
-    def _rate(self, x: Array, u: Array) -> Array:
-        """Evaluate f for clean arguments. It gets copies, since it may write to them."""
+    def _pair(self, x: Any, other: Any, name: str) -> tuple[Array, Array]:
+        """Check two arrays of states, and give a single state the axes to pair with many."""
+        first, second = self._columns(x, "x"), self._columns(other, name)
+        if first.shape == second.shape:
+            return first, second
         try:
-            if self._params is None:
-                result = self.function(x.copy(), u.copy())
-            else:
-                result = self.function(x.copy(), u.copy(), self._params.copy())
-        except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
-            raise ModelError(f"{self._describe(x, u)} raised {cause}") from error
-        rate = _flatten(result)
-        if rate is None:
-            raise ModelError(f"{self._describe(x, u)} returned {result!r}, not real numbers")
-        if rate.size != self.n_states:
-            raise ModelError(
-                f"{self._describe(x, u)} returned a result of length {rate.size}, "
-                f"but the plant has {self.n_states} states"
-            )
-        return rate
-
-    def _finite_rate(self, x: Array, u: Array) -> Array:
-        with np.errstate(all="ignore"):
-            rate = self._rate(x, u)
-        if not np.isfinite(rate).all():
-            raise ModelError(f"{self._describe(x, u)} returned NaN or inf: {rate.tolist()}")
-        return rate
-
-    def _describe(self, x: Array, u: Array) -> str:
-        values = f"x={x.tolist()}, u={u.tolist()}"
-        if self._params is not None:
-            values += f", p={self._params.tolist()}"
-        return f"the dynamics {_function_name(self.function)}({values})"
+            first, second = np.broadcast_arrays(first.T, second.T)
+        except ValueError:
+            raise ModelError(f"x {first.shape} and {name} {second.shape} differ in shape") from None
+        return first.T, second.T
 
     def _columns(self, value: Any, name: str) -> Array:
         try:
@@ -232,55 +280,13 @@ class Plant:
         )
 
 
-def _function_name(function: Callable[..., Any]) -> str:
-    return getattr(function, "__name__", type(function).__name__)
+def dynamics_of(plant: Plant) -> Dynamics:
+    """Return the plant's function with its present params, for arguments that need no checks."""
+    return Dynamics(
+        plant.function, plant.params, plant.time_varying, plant.dt, plant.name, plant.state_names
+    )
 
 
-def _flatten(result: Any) -> Array | None:
-    """Return a function's result as a vector, or None if it is not made of real numbers."""
-    try:
-        array = np.array(result)
-    except ValueError:  # A mix of scalars and arrays, such as (x[1], u).
-        parts = [_flatten(part) for part in result]
-        vectors = [part for part in parts if part is not None]
-        return np.concatenate(vectors) if len(vectors) == len(parts) else None
-    if array.dtype.kind not in "fiub":
-        return None
-    return array.astype(np.float64, copy=False).ravel()
-
-
-def _names(value: Any, argument: str, letter: str) -> tuple[str, ...]:
-    if isinstance(value, numbers.Real):
-        return tuple(
-            f"{letter}{i + 1}" for i in range(as_count(value, argument, 1, MAX_COMPONENTS))
-        )
-    names = tuple(value) if np.iterable(value) and not isinstance(value, str | set) else ()
-    if not names or not all(isinstance(name, str) for name in names):
-        raise ModelError(f"{argument} must be a count or a list of names, not {value!r}")
-    as_count(len(names), f"the number of {argument}", 1, MAX_COMPONENTS)
-    if len(set(names)) < len(names):
-        raise ModelError(f"the names of {argument} must differ, but are {list(names)}")
-    return tuple(str(name) for name in names)
-
-
-def _angle_indices(angles: Any, names: tuple[str, ...]) -> tuple[int, ...]:
-    if angles is None:
-        return ()
-    if isinstance(angles, str) or not np.iterable(angles):
-        angles = [angles]
-    indices = set()
-    for angle in angles:
-        if isinstance(angle, str) and angle in names:
-            indices.add(names.index(angle))
-        elif (
-            isinstance(angle, numbers.Real)
-            and not isinstance(angle, bool)
-            and angle in range(len(names))
-        ):
-            indices.add(as_count(angle, "angles", 0))
-        else:
-            raise ModelError(
-                f"angles must hold indices from 0 to {len(names) - 1} or names "
-                f"from {list(names)}, not {angle!r}"
-            )
-    return tuple(sorted(indices))
+def as_time(t: Any, name: str = "t") -> float:
+    """Return a finite time of either sign."""
+    return t if type(t) is float and math.isfinite(t) else float(as_vector(t, name, 1)[0])

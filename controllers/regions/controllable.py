@@ -12,6 +12,7 @@ import numpy as np
 from ...hypergraph.arguments import Array, as_bounds, as_choice, as_count, as_positive, as_vector
 from ...hypergraph.errors import ModelError
 from ...plants import as_plant
+from ...plants.plant import dynamics_of
 from ..dual_mode.ellipse import as_ellipse
 from ..dual_mode.invariance import ManyRates, outside
 from ..dual_mode.lqr import Bounds
@@ -91,7 +92,7 @@ def controllable_set(
         raise ModelError("u_bounds must be finite, or the set has no end")
     if outside(x_f[:, None], x_bounds).any():
         raise ModelError(f"x_target {x_f.tolist()} breaks x_bounds")
-    plant._finite_rate(x_f, np.mean(u_bounds, axis=0))
+    dynamics_of(plant).finite(x_f, np.mean(u_bounds, axis=0), 0.0)
 
     step = partial(_accurate_step if accurate else _euler_step, ManyRates(plant))
     inputs = _Inputs(u_bounds, N, samples, random)

@@ -11,7 +11,8 @@ import numpy as np
 from ...hypergraph.arguments import Array, as_positive, as_vector
 from ...hypergraph.errors import ModelError
 from ...plants import Plant
-from ...plants.integration import integrate
+from ...plants.integration import hold
+from ...plants.plant import dynamics_of
 
 
 class World:
@@ -41,14 +42,16 @@ class World:
         """Send the input `u`, and go on to the time `until`."""
         self._in_transit.append((self.t + self._delay, u))
         self._apply_events()
-        disturbance = None if self._disturbance is None else self._disturbance_after
+        disturbance = None if self._disturbance is None else self._disturbance_at
         while self.t < until:
             stop = until
             for queue in (self._in_transit, self._pushes):
                 if queue and queue[0][0] < stop * (1 - _SIMULTANEOUS):
                     stop = queue[0][0]
             span = np.array([0.0, stop - self.t])
-            self.x = integrate(self._plant, self.x, self._u, span, disturbance)[:, -1]
+            self.x = hold(dynamics_of(self._plant), self.x, self._u, self.t, span, disturbance)[
+                :, -1
+            ]
             self.t = stop
             self._apply_events()
 
@@ -59,10 +62,10 @@ class World:
         while self._pushes and self._pushes[0][0] <= now:
             self.x = self.x + self._pushes.popleft()[1]
 
-    def _disturbance_after(self, offset: float) -> Array:
+    def _disturbance_at(self, t: float) -> Array:
         if not callable(self._disturbance):
             return self._disturbance
-        return as_vector(self._disturbance(self.t + offset), "disturbance(t)", self.x.size)
+        return as_vector(self._disturbance(t), "disturbance(t)", self.x.size)
 
 
 # Time is a sum of steps, so instants that are meant to be equal differ by rounding.

@@ -40,6 +40,11 @@ def test_arguments_as_people_type_them(x):
         ({"angles": [2]}, "angles"),
         ({"angles": ["theta"]}, "angles"),
         ({"params": [np.nan]}, "params"),
+        ({"dt": 0}, "dt"),
+        ({"time_varying": "no"}, "time_varying"),
+        ({"quaternions": [0]}, "quaternions"),
+        ({"states": 9, "quaternions": [0, 1, 2, 3]}, "only the first"),
+        ({"states": 4, "quaternions": [0], "angles": [2]}, "x3 is in angles"),
     ],
 )
 def test_bad_definitions_are_refused_by_name(changes, cause):
@@ -88,8 +93,8 @@ MATRICES = [[0, 1], [-2, -3]], [[0], [1]], [[1, 0]], [[0]]
 @pytest.mark.parametrize("make", [control.ss, scipy.signal.StateSpace])
 def test_state_space_objects(make):
     assert as_plant(make(*MATRICES))([1, 2], 4).tolist() == [2, -4]
-    with pytest.raises(ModelError, match="discrete"):
-        as_plant(make(*MATRICES, dt=0.1))
+    discrete = as_plant(make(*MATRICES, dt=0.1))
+    assert (discrete.dt, discrete.advance([1, 2], 4, 0.1).tolist()) == (0.1, [2, -4])
 
 
 def test_conversions():
