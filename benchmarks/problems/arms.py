@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy import pi
 
 from .case import Case
-from .serial_arm import Link, SerialArm
+from .serial_arm import Arm, Link, serial_arm
 
 
 def two_link_arm(x: Any, u: Any) -> tuple:
@@ -65,7 +66,7 @@ ROBOT_ARM = Case(
 _ALIGNED = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 _ORIGIN = (0.0, 0.0, 0.0)
 # The source's joints turn about x, so our axes (x, y, z) are its (y, z, x).
-manutec = SerialArm(
+_MANUTEC = Arm(
     links=(
         Link(_ALIGNED, _ORIGIN, 0.0, _ORIGIN, (_ORIGIN, _ORIGIN, (0.0, 0.0, 1.16))),
         Link(
@@ -90,7 +91,7 @@ manutec = SerialArm(
 MANUTEC = Case(
     name="Manutec r3",
     source="after von Stryk and Schlemmer (1994); Otter and Türk's bodies as PSOPT has them",
-    dynamics=manutec,
+    dynamics=partial(serial_arm, _MANUTEC),
     states=6,
     inputs=3,
     start=(0, -1.5, 0, 0, 0, 0),

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,42 +13,37 @@ from .tracking_loop import TrackingLoop
 _MASS, _STIFFNESS, _REST_LENGTH = 0.033, 1.0, 0.033
 
 
-@dataclass(frozen=True)
-class Chain:
-    """The dynamics of free masses between a wall and an end that is moved by hand.
+def chain(masses: int, x: Any, u: Any) -> tuple:
+    """Free masses between a wall and an end that is moved by hand.
 
     States: the positions of the masses and of the end, then the velocities of the masses.
     Inputs: the velocity of the end.
     """
+    positions = 3 * (masses + 1)
+    points = [(0.0, 0.0, 0.0), *((x[i], x[i + 1], x[i + 2]) for i in range(0, positions, 3))]
+    pulls = [_pull(near, far) for near, far in zip(points, points[1:], strict=False)]
+    accelerations = []
+    for back, ahead in zip(pulls, pulls[1:], strict=False):
+        accelerations += [ahead[0] - back[0], ahead[1] - back[1], ahead[2] - back[2] - GRAVITY]
+    velocities = [x[positions + i] for i in range(3 * masses)]
+    return (*velocities, u[0], u[1], u[2], *accelerations)
 
-    masses: int
 
-    def __call__(self, x: Any, u: Any) -> tuple:
-        """Return the rates of the states."""
-        positions = 3 * (self.masses + 1)
-        points = [(0.0, 0.0, 0.0), *((x[i], x[i + 1], x[i + 2]) for i in range(0, positions, 3))]
-        pulls = [_pull(near, far) for near, far in pairwise(points)]
-        accelerations = []
-        for back, ahead in pairwise(pulls):
-            accelerations += [ahead[0] - back[0], ahead[1] - back[1], ahead[2] - back[2] - GRAVITY]
-        velocities = [x[positions + i] for i in range(3 * self.masses)]
-        return (*velocities, u[0], u[1], u[2], *accelerations)
-
-    def at_rest(self, end: tuple[float, float, float]) -> tuple[float, ...]:
-        """Return the state in which the chain hangs still from the wall and from `end`."""
-        # At rest each spring pulls as the one before it does, plus one weight. So the first
-        # pull decides the shape; iterating on it contracts, since slack is short beside stretch.
-        weights = np.outer(np.arange(self.masses + 1), (0, 0, GRAVITY))
-        compliance = _MASS / _STIFFNESS
-        springs = np.zeros_like(weights)
-        first = np.zeros(3)
-        for _ in range(60):
-            first += (end - springs.sum(axis=0)) / (compliance * len(springs))
-            pulls = first + weights
-            directions = pulls / np.linalg.norm(pulls, axis=1, keepdims=True)
-            springs = compliance * pulls + _REST_LENGTH * directions
-        inner = np.cumsum(springs, axis=0)[:-1].ravel().tolist()
-        return (*inner, *end, *[0.0] * len(inner))
+def at_rest(masses: int, end: tuple[float, float, float]) -> tuple[float, ...]:
+    """Return the state in which the chain hangs still from the wall and from `end`."""
+    # At rest each spring pulls as the one before it does, plus one weight. So the first
+    # pull decides the shape; iterating on it contracts, since slack is short beside stretch.
+    weights = np.outer(np.arange(masses + 1), (0, 0, GRAVITY))
+    compliance = _MASS / _STIFFNESS
+    springs = np.zeros_like(weights)
+    first = np.zeros(3)
+    for _ in range(60):
+        first += (end - springs.sum(axis=0)) / (compliance * len(springs))
+        pulls = first + weights
+        directions = pulls / np.linalg.norm(pulls, axis=1, keepdims=True)
+        springs = compliance * pulls + _REST_LENGTH * directions
+    inner = np.cumsum(springs, axis=0)[:-1].ravel().tolist()
+    return (*inner, *end, *[0.0] * len(inner))
 
 
 def _pull(near: tuple, far: tuple) -> list:
@@ -61,16 +55,15 @@ def _pull(near: tuple, far: tuple) -> list:
 
 
 def _loop(masses: int) -> TrackingLoop:
-    chain = Chain(masses)
     return TrackingLoop(
         name=f"chain of {masses} masses",
-        dynamics=chain,
+        dynamics=partial(chain, masses),
         N=40,
         dt=0.1,
         Q=(2.0,) * (3 * masses) + (25.0,) * 3 + (1.0,) * (3 * masses),
         R=(0.1, 0.1, 0.1),
-        start=chain.at_rest((0.3, 0.6, 0.3)),
-        target=chain.at_rest((0.9, 0.0, 0.0)),
+        start=at_rest(masses, (0.3, 0.6, 0.3)),
+        target=at_rest(masses, (0.9, 0.0, 0.0)),
         u_target=(0.0, 0.0, 0.0),
         u_bounds=(-1.0, 1.0),
         steps=40,
@@ -83,11 +76,11 @@ LONG_LOOP = _loop(5)
 REST_TO_REST = Case(
     name="chain of masses",
     source="Wirsching, Bock and Diehl, with the constants of acados's example; the task is ours",
-    dynamics=Chain(4),
+    dynamics=partial(chain, 4),
     states=27,
     inputs=3,
-    start=Chain(4).at_rest((1.0, 0.0, 0.0)),
-    target=Chain(4).at_rest((0.5, 0.8, 0.3)),
+    start=at_rest(4, (1.0, 0.0, 0.0)),
+    target=at_rest(4, (0.5, 0.8, 0.3)),
     u_bounds=(-1, 1),
     tf_guess=2,
     best=1.866971,

@@ -5,41 +5,40 @@ Units are feet, slugs and pounds. The interpolants have no branches, so they tak
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 
-class Spline:
-    """A not-a-knot cubic spline, written as a sum of one clipped cubic per interval."""
+def _spline(knots: Sequence[float], values: Sequence[float]) -> Callable[[Any], Any]:
+    """Return the not-a-knot cubic spline, as a sum of one clipped cubic per interval."""
+    widths = np.diff(knots)
+    slopes = np.diff(values) / widths
+    system, jumps = np.zeros((len(knots), len(knots))), np.zeros(len(knots))
+    for row in range(1, len(knots) - 1):
+        left, right = widths[row - 1 : row + 1]
+        system[row, row - 1 : row + 2] = left, 2 * (left + right), right
+    jumps[1:-1] = 3 * np.diff(slopes)
+    # The third derivative is continuous at the second knot and at the last but one.
+    system[0, :3] = widths[1], -widths[:2].sum(), widths[0]
+    system[-1, -3:] = widths[-1], -widths[-2:].sum(), widths[-2]
+    quadratic = np.linalg.solve(system, jumps)
+    linear = slopes - widths * (2 * quadratic[:-1] + quadratic[1:]) / 3
+    cubic = np.diff(quadratic) / (3 * widths)
+    # The outer pieces go on beyond the table.
+    lower, upper = np.r_[-1e9, np.zeros(len(widths) - 1)], np.r_[widths[:-1], 1e9]
+    pieces = np.column_stack([knots[:-1], lower, upper, linear, quadratic[:-1], cubic])
+    return partial(_sum_of_cubics, float(values[0]), tuple(map(tuple, pieces.tolist())))
 
-    def __init__(self, knots: Sequence[float], values: Sequence[float]) -> None:
-        widths = np.diff(knots)
-        slopes = np.diff(values) / widths
-        system, jumps = np.zeros((len(knots), len(knots))), np.zeros(len(knots))
-        for row in range(1, len(knots) - 1):
-            left, right = widths[row - 1 : row + 1]
-            system[row, row - 1 : row + 2] = left, 2 * (left + right), right
-        jumps[1:-1] = 3 * np.diff(slopes)
-        # The third derivative is continuous at the second knot and at the last but one.
-        system[0, :3] = widths[1], -widths[:2].sum(), widths[0]
-        system[-1, -3:] = widths[-1], -widths[-2:].sum(), widths[-2]
-        quadratic = np.linalg.solve(system, jumps)
-        linear = slopes - widths * (2 * quadratic[:-1] + quadratic[1:]) / 3
-        cubic = np.diff(quadratic) / (3 * widths)
-        # The outer pieces go on beyond the table.
-        lower, upper = np.r_[-1e9, np.zeros(len(widths) - 1)], np.r_[widths[:-1], 1e9]
-        pieces = np.column_stack([knots[:-1], lower, upper, linear, quadratic[:-1], cubic])
-        self._first, self._pieces = float(values[0]), tuple(map(tuple, pieces.tolist()))
 
-    def __call__(self, at: Any) -> Any:
-        """Return the spline's value."""
-        value = self._first
-        for knot, lower, upper, linear, quadratic, cubic in self._pieces:
-            offset = np.fmin(np.fmax(at - knot, lower), upper)
-            value = value + offset * (linear + offset * (quadratic + offset * cubic))
-        return value
+def _sum_of_cubics(first: float, pieces: tuple, at: Any) -> Any:
+    value = first
+    for knot, lower, upper, linear, quadratic, cubic in pieces:
+        offset = np.minimum(np.maximum(at - knot, lower), upper)
+        value = value + offset * (linear + offset * (quadratic + offset * cubic))
+    return value
 
 
 _HEIGHTS = range(0, 95000, 5000)
@@ -47,23 +46,23 @@ _HEIGHTS = range(0, 95000, 5000)
 _GAP = 1e-5
 
 # fmt: off
-density = Spline(_HEIGHTS, [1e-6 * value for value in (
+density = _spline(_HEIGHTS, [1e-6 * value for value in (
     2377, 2048, 1756, 1496, 1267, 1066, 890.7, 738.2, 587.3, 462.3,
     363.9, 286.5, 225.6, 177.7, 139.2, 109.1, 85.71, 67.43, 53.15,
 )])
-speed_of_sound = Spline(_HEIGHTS, (
+speed_of_sound = _spline(_HEIGHTS, (
     1116.5, 1097.1, 1077.4, 1057.4, 1036.9, 1016.1, 994.8, 973.1, 968.1, 968.1,
     968.1, 968.1, 968.1, 968.1, 970.9, 974.3, 977.6, 981.0, 984.3,
 ))
-lift_slope = Spline(
+lift_slope = _spline(
     (0, 0.4, 0.8, 0.84 - _GAP, 0.84, 0.9, 1, 1.2, 1.4, 1.6, 1.8),
     (3.44, 3.44, 3.44, 3.44, 3.44, 3.58, 4.44, 3.44, 3.01, 2.86, 2.44),
 )
-zero_lift_drag = Spline(
+zero_lift_drag = _spline(
     (0, 0.4, 0.8, 0.86 - _GAP, 0.86, 0.9, 1, 1.2, 1.4, 1.6, 1.8),
     (0.013, 0.013, 0.013, 0.013, 0.013, 0.014, 0.031, 0.041, 0.039, 0.036, 0.035),
 )
-induced_drag = Spline(
+induced_drag = _spline(
     (0, 0.4, 0.8 - _GAP, 0.8, 0.9, 1, 1 + _GAP, 1.2 - _GAP, 1.2, 1.4,
      1.6, 1.6 + _GAP, 1.8 - _GAP, 1.8),
     (0.54, 0.54, 0.54, 0.54, 0.74, 0.79, 0.79 - _GAP / 10, 0.78 + _GAP / 10, 0.78, 0.89,

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import pi
@@ -32,12 +33,8 @@ PLANAR_FLIP = Case(
 )
 
 
-@dataclass(frozen=True)
-class Quadrotor:
-    """The dynamics of a quadrotor whose arms form an X.
-
-    States: position (3), velocity (3), quaternion with its scalar part first, body rates (3).
-    Inputs: the thrusts of the four rotors.
+class Airframe(NamedTuple):
+    """The constants of a quadrotor whose arms form an X.
 
     Attributes
     ----------
@@ -56,28 +53,32 @@ class Quadrotor:
     roll_signs: tuple[int, int, int, int]
     pitch_signs: tuple[int, int, int, int]
 
-    def __call__(self, x: Any, u: Any) -> tuple:
-        """Return the rates of the states."""
-        w, i, j, k = x[6], x[7], x[8], x[9]
-        p, q, r = x[10], x[11], x[12]
-        lever = 0.15 / np.sqrt(2)
-        roll, pitch, yaw = self.inertia
-        lift = (u[0] + u[1] + u[2] + u[3]) / self.mass
-        return (
-            x[3],
-            x[4],
-            x[5],
-            2 * (i * k + w * j) * lift - self.drag * x[3],
-            2 * (j * k - w * i) * lift - self.drag * x[4],
-            (1 - 2 * (i * i + j * j)) * lift - self.drag * x[5] - GRAVITY,
-            -0.5 * (i * p + j * q + k * r),
-            0.5 * (w * p + j * r - k * q),
-            0.5 * (w * q + k * p - i * r),
-            0.5 * (w * r + i * q - j * p),
-            (lever * _signed_sum(self.roll_signs, u) + (pitch - yaw) * q * r) / roll,
-            (lever * _signed_sum(self.pitch_signs, u) + (yaw - roll) * r * p) / pitch,
-            (self.yaw_lever * (u[0] - u[1] + u[2] - u[3]) + (roll - pitch) * p * q) / yaw,
-        )
+
+def quadrotor(body: Airframe, x: Any, u: Any) -> tuple:
+    """States: position (3), velocity (3), quaternion with its scalar part first, body rates (3).
+
+    Inputs: the thrusts of the four rotors.
+    """
+    w, i, j, k = x[6], x[7], x[8], x[9]
+    p, q, r = x[10], x[11], x[12]
+    lever = 0.15 / np.sqrt(2)
+    roll, pitch, yaw = body.inertia
+    lift = (u[0] + u[1] + u[2] + u[3]) / body.mass
+    return (
+        x[3],
+        x[4],
+        x[5],
+        2 * (i * k + w * j) * lift - body.drag * x[3],
+        2 * (j * k - w * i) * lift - body.drag * x[4],
+        (1 - 2 * (i * i + j * j)) * lift - body.drag * x[5] - GRAVITY,
+        -0.5 * (i * p + j * q + k * r),
+        0.5 * (w * p + j * r - k * q),
+        0.5 * (w * q + k * p - i * r),
+        0.5 * (w * r + i * q - j * p),
+        (lever * _signed_sum(body.roll_signs, u) + (pitch - yaw) * q * r) / roll,
+        (lever * _signed_sum(body.pitch_signs, u) + (yaw - roll) * r * p) / pitch,
+        (body.yaw_lever * (u[0] - u[1] + u[2] - u[3]) + (roll - pitch) * p * q) / yaw,
+    )
 
 
 def _signed_sum(signs: tuple[int, ...], u: Any) -> Any:
@@ -92,7 +93,7 @@ def hover(position: tuple[float, float, float], scalar_part: float | None = 1.0)
     return (*position, 0.0, 0.0, 0.0, scalar_part, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
-_STANDARD = Quadrotor(1.0, (0.005, 0.005, 0.010), 0.0, 0.01, (1, 1, -1, -1), (-1, 1, 1, -1))
+_STANDARD = Airframe(1.0, (0.005, 0.005, 0.010), 0.0, 0.01, (1, 1, -1, -1), (-1, 1, 1, -1))
 _STANDARD_SOURCE = "after Foehn, Romero and Scaramuzza (2021); the task is ours"
 _RATE_BOUNDS = ((None,) * 10 + (-10,) * 3, (None,) * 10 + (10,) * 3)
 # The first gates of the track in uzh-rpg/rpg_time_optimal.
@@ -101,7 +102,7 @@ _GATES = ((-1.1, -1.6, 3.6), (9.2, 6.6, 1.0), (9.2, -4.0, 1.2))
 SIDESTEP = Case(
     name="quadrotor 3 m",
     source=_STANDARD_SOURCE,
-    dynamics=_STANDARD,
+    dynamics=partial(quadrotor, _STANDARD),
     states=13,
     inputs=4,
     start=hover((0, 0, 0)),
@@ -128,7 +129,7 @@ ASCENT = replace(
 THROUGH_GATES = CostCase(
     name="quadrotor waypoints",
     source=_STANDARD_SOURCE,
-    dynamics=_STANDARD,
+    dynamics=partial(quadrotor, _STANDARD),
     states=13,
     inputs=4,
     start=hover((-5, 4.5, 1.2)),
@@ -142,11 +143,11 @@ THROUGH_GATES = CostCase(
     best=3.790853,
 )
 
-_RACER = Quadrotor(0.85, (0.0025, 0.0021, 0.0043), 0.3, 0.02, (1, -1, -1, 1), (-1, -1, 1, 1))
+_RACER = Airframe(0.85, (0.0025, 0.0021, 0.0043), 0.3, 0.02, (1, -1, -1, 1), (-1, -1, 1, 1))
 
 HOVER_LOOP = TrackingLoop(
     name="quadrotor",
-    dynamics=_RACER,
+    dynamics=partial(quadrotor, _RACER),
     N=30,
     dt=0.03,
     Q=(50.0,) * 3 + (2.0,) * 3 + (10.0,) * 4 + (0.3,) * 3,

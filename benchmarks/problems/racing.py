@@ -69,7 +69,7 @@ def _magic_formula(slip: Any) -> Any:
 
 def _smooth_step(at: Any) -> Any:
     """Rise from 0 to 1 between 0 and 1, in two cubic pieces."""
-    first, second = np.fmin(np.fmax(at, 0.0), 0.5), np.fmin(np.fmax(at, 0.5), 1.0)
+    first, second = np.minimum(np.maximum(at, 0.0), 0.5), np.minimum(np.maximum(at, 0.5), 1.0)
     return 0.5 + 4 * (first**3 - (1 - second) ** 3)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,9 +26,8 @@ class Link(NamedTuple):
     inertia: Matrix
 
 
-@dataclass(frozen=True)
-class SerialArm:
-    """States: joint angles, then their rates. Inputs: motor voltages.
+class Arm(NamedTuple):
+    """Links in a row, each with a motor.
 
     `rotors` is what the motors add to the mass matrix, and `gains` their torques per volt.
     """
@@ -38,43 +36,45 @@ class SerialArm:
     rotors: Matrix
     gains: Vector
 
-    def __call__(self, x: Any, u: Any) -> tuple:
-        """Return the rates of the states."""
-        joints = range(len(self.links))
-        turns = [_about_z(x[i]) for i in joints]
-        rates, still = [x[len(joints) + i] for i in joints], [0.0 for _ in joints]
-        bias = self._torques(turns, rates, still, GRAVITY)
-        rows = []
-        for i in joints:
-            column = self._torques(turns, still, [float(i == j) for j in joints], 0.0)
-            rows.append((*_add(column, self.rotors[i]), self.gains[i] * u[i] - bias[i]))
-        return (*rates, *_solve(rows))
 
-    def _torques(self, turns: list, rates: list, accelerations: list, gravity: float) -> Vector:
-        """Return the joint torques that a motion needs."""
-        spin: Vector = _ZERO
-        spin_rate: Vector = _ZERO
-        push: Vector = (0.0, 0.0, gravity)
-        loads = []
-        for link, turn, rate, gain in zip(self.links, turns, rates, accelerations, strict=True):
-            push = _at_offset(push, spin, spin_rate, link.origin)
-            push, spin, spin_rate = (
-                _unrotate(turn, _unrotate(link.mounting, v)) for v in (push, spin, spin_rate)
-            )
-            spin_rate = _add(spin_rate, (rate * spin[1], -rate * spin[0], gain))
-            spin = (spin[0], spin[1], spin[2] + rate)
-            force = tuple(link.mass * a for a in _at_offset(push, spin, spin_rate, link.centre))
-            gyroscopic = _cross(spin, _rotate(link.inertia, spin))
-            moment = _add(_rotate(link.inertia, spin_rate), gyroscopic)
-            loads.append((link, turn, force, _add(moment, _cross(link.centre, force))))
+def serial_arm(arm: Arm, x: Any, u: Any) -> tuple:
+    """States: joint angles, then their rates. Inputs: motor voltages."""
+    joints = range(len(arm.links))
+    turns = [_about_z(x[i]) for i in joints]
+    rates, still = [x[len(joints) + i] for i in joints], [0.0 for _ in joints]
+    bias = _torques(arm, turns, rates, still, GRAVITY)
+    rows = []
+    for i in joints:
+        column = _torques(arm, turns, still, [float(i == j) for j in joints], 0.0)
+        rows.append((*_add(column, arm.rotors[i]), arm.gains[i] * u[i] - bias[i]))
+    return (*rates, *_solve(rows))
 
-        force, moment, torques = _ZERO, _ZERO, []
-        for link, turn, own_force, own_moment in reversed(loads):
-            force, moment = _add(force, own_force), _add(moment, own_moment)
-            torques.append(moment[2])
-            force, moment = (_rotate(link.mounting, _rotate(turn, v)) for v in (force, moment))
-            moment = _add(moment, _cross(link.origin, force))
-        return tuple(reversed(torques))
+
+def _torques(arm: Arm, turns: list, rates: list, accelerations: list, gravity: float) -> Vector:
+    """Return the joint torques that a motion needs."""
+    spin: Vector = _ZERO
+    spin_rate: Vector = _ZERO
+    push: Vector = (0.0, 0.0, gravity)
+    loads = []
+    for link, turn, rate, gain in zip(arm.links, turns, rates, accelerations, strict=True):
+        push = _at_offset(push, spin, spin_rate, link.origin)
+        push, spin, spin_rate = (
+            _unrotate(turn, _unrotate(link.mounting, v)) for v in (push, spin, spin_rate)
+        )
+        spin_rate = _add(spin_rate, (rate * spin[1], -rate * spin[0], gain))
+        spin = (spin[0], spin[1], spin[2] + rate)
+        force = tuple(link.mass * a for a in _at_offset(push, spin, spin_rate, link.centre))
+        gyroscopic = _cross(spin, _rotate(link.inertia, spin))
+        moment = _add(_rotate(link.inertia, spin_rate), gyroscopic)
+        loads.append((link, turn, force, _add(moment, _cross(link.centre, force))))
+
+    force, moment, torques = _ZERO, _ZERO, []
+    for link, turn, own_force, own_moment in reversed(loads):
+        force, moment = _add(force, own_force), _add(moment, own_moment)
+        torques.append(moment[2])
+        force, moment = (_rotate(link.mounting, _rotate(turn, v)) for v in (force, moment))
+        moment = _add(moment, _cross(link.origin, force))
+    return tuple(reversed(torques))
 
 
 def _about_z(angle: Any) -> Matrix:

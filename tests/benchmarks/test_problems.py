@@ -16,7 +16,7 @@ from hyperocp.benchmarks.problems import (
     VAN_DER_POL,
     Case,
 )
-from hyperocp.hypergraph.errors import ModelError
+from hyperocp.hypergraph import Function, ModelError
 
 CASES = (VAN_DER_POL, *PUBLISHED, *AWKWARD, *FURTHER, *REAL_SIZE, *OTHER_COSTS)
 MASS = Case(
@@ -42,7 +42,7 @@ def test_case_is_consistent(case):
     rates = case.dynamics(start, np.full(case.inputs, 0.1))
     assert len(rates) == len(case.start) == len(case.target) == case.states
     assert np.isfinite(rates).all()
-    assert pickle.loads(pickle.dumps(case)) == case
+    assert pickle.loads(pickle.dumps(case)).dynamics(start, np.full(case.inputs, 0.1)) == rates
     if case.published is not None:
         assert case.best == pytest.approx(case.published, rel=4e-3)
 
@@ -50,6 +50,12 @@ def test_case_is_consistent(case):
 @pytest.mark.parametrize("loop", TRACKING, ids=lambda loop: loop.name)
 def test_set_point_of_a_loop_is_an_equilibrium(loop):
     assert loop.dynamics(loop.target, loop.u_target) == pytest.approx([0] * loop.states, abs=1e-12)
+
+
+@pytest.mark.parametrize("case", [*REAL_SIZE, *TRACKING], ids=lambda case: case.name)
+def test_large_models_can_be_traced(case):
+    x, u = np.array(case.start, dtype=float), np.full(case.inputs, 0.1)
+    assert Function(case.dynamics).routine([x, u]).tape is not None
 
 
 def test_names_are_distinct():
