@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from .arguments import Array, as_count, as_positive
 from .assembly.program import Program
 from .assembly.structs import LANES
+from .edge_types import EdgeType
 from .graph import Graph
 from .handles import Edge, Vertex
 from .kernels.routes import places
@@ -143,7 +144,8 @@ class _Bench:
             self.graph.add_vertices("copy", *[c[:, k] for c in columns], scale=self.scale[:, k])
             for k in self.places
         ]
-        plain = replace(batch.edge_type, kind="equality", linear=False, jacobian=None)
+        function, name = batch.edge_type.function, batch.edge_type.name
+        plain = EdgeType(function, "equality", name)
         self.graph.add_edges(plain, *copies)
         (self.copy,) = self.graph._batches.values()
         self.sources = self.copy.components[: len(self.slots)]

@@ -8,13 +8,15 @@ from typing import Any, Protocol, overload
 
 import cloudpickle
 
-from .arguments import as_choice
+from .arguments import as_choice, as_positive
 from .errors import ModelError
 from .kernels.function import Function, name_of
 from .kernels.snapshot import Wrapper
 
 KINDS = ("cost", "least_squares", "equality", "inequality")
 COST, LEAST_SQUARES, EQUALITY, INEQUALITY = range(4)
+LOSSES = ("linear", "soft_l1", "huber", "cauchy", "arctan")
+LINEAR, SOFT_L1, HUBER, CAUCHY, ARCTAN = range(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class EdgeType(Wrapper):
         What messages and pictures call edges of this type.
     linear, jacobian, freeze
         See `equality`.
+    loss, f_scale
+        See `least_squares`.
     """
 
     function: Callable[..., Any] = field(repr=False)
@@ -41,9 +45,17 @@ class EdgeType(Wrapper):
     linear: bool = False
     jacobian: Callable[..., Any] | None = field(default=None, repr=False)
     freeze: bool = field(default=False, repr=False)
+    loss: str = field(default="linear", repr=False)
+    f_scale: float = field(default=1.0, repr=False)
 
     def __post_init__(self) -> None:
         as_choice(self.kind, "kind", KINDS)
+        as_choice(self.loss, "loss", LOSSES)
+        object.__setattr__(self, "f_scale", as_positive(self.f_scale, "f_scale"))
+        if self.kind != "least_squares" and (self.loss, self.f_scale) != ("linear", 1.0):
+            raise ModelError(
+                f"loss and f_scale are for least_squares, but {self.name} is of kind {self.kind}"
+            )
         if not callable(self.function):
             raise ModelError(f"{self.kind} needs a function, not {self.function!r}")
         if self.jacobian is not None and not callable(self.jacobian):
@@ -83,6 +95,8 @@ class _Decorator(Protocol):
         jacobian: Callable[..., Any] | None = ...,
         freeze: bool = ...,
         name: str | None = ...,
+        loss: str = ...,
+        f_scale: float = ...,
     ) -> EdgeType: ...
 
     @overload
@@ -93,6 +107,8 @@ class _Decorator(Protocol):
         jacobian: Callable[..., Any] | None = ...,
         freeze: bool = ...,
         name: str | None = ...,
+        loss: str = ...,
+        f_scale: float = ...,
     ) -> Callable[[Callable[..., Any]], EdgeType]: ...
 
 
@@ -115,12 +131,19 @@ _PARAMETERS = """
         Compile the function even if it reads objects, lists or dicts, with the values that they
         have when the first edge of this type joins a graph.
     name : str, optional
-        Defaults to the function's name.
+        Defaults to the function's name.{loss}
 
     Returns
     -------
     EdgeType
     """
+_LOSS = """
+    loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"}
+        Makes the fit robust to outliers. Each residual r then costs
+        ``f_scale**2 * rho((r / f_scale)**2)``, with rho as in `scipy.optimize.least_squares`.
+        The sum has no factor 1/2, so it is twice scipy's cost.
+    f_scale : float
+        The size of residual at which the loss starts to discount it."""
 
 
 def _decorator(kind: str, summary: str) -> _Decorator:
@@ -131,16 +154,21 @@ def _decorator(kind: str, summary: str) -> _Decorator:
         jacobian: Callable[..., Any] | None = None,
         freeze: bool = False,
         name: str | None = None,
+        loss: str = "linear",
+        f_scale: float = 1.0,
     ) -> Any:
         def make(function: Callable[..., Any]) -> EdgeType:
             function = function.function if isinstance(function, EdgeType) else function
             label = name_of(function) if name is None else str(name)
-            return EdgeType(function, kind, label, bool(linear), jacobian, bool(freeze))
+            return EdgeType(
+                function, kind, label, bool(linear), jacobian, bool(freeze), loss, f_scale
+            )
 
         return make if function is None else make(function)
 
     decorate.__name__ = decorate.__qualname__ = kind
-    decorate.__doc__ = summary + _PARAMETERS.format(kind=kind)
+    extra = _LOSS if kind == "least_squares" else ""
+    decorate.__doc__ = summary + _PARAMETERS.format(kind=kind, loss=extra)
     return decorate
 
 

@@ -69,7 +69,7 @@ def difference_axis(p: Arrays, s: Stencil, w: Scratch, axis: int) -> None:
         w.curvature[at] = w.rise[at] = w.far_rise[at] = 0.0
     for entry in range(s.entry_start[axis], s.entry_start[axis + 1]):
         _add_entry(s, w, axis, entry)
-        if not p.all_scaled:
+        if w.notes_lengths:
             note_lengths(p, s, w, axis, entry, True)
 
 

@@ -2,14 +2,20 @@
 
 import math
 
-from ..edge_types import COST, EQUALITY, LEAST_SQUARES
-from ..native import Entry, Floats, call, compiled, struct_at, tail
+from ..derivatives.machine import Schedule, run
+from ..edge_types import EQUALITY, LEAST_SQUARES
+from ..kernels.vector_code import WIDTH
+from ..native import Entry, Floats, call, compiled, scalar_loops, struct_at, tail
 from .differences import difference_axis, difference_pair, note_lengths
 from .paper_differences import PAPER_NOISE, paper_axis, paper_pair
-from .steps import choose_steps, run_kernel
+from .squares import add_products
+from .steps import choose_steps, estimate_rounding, relative_step, run_kernel
+from .storing import store_pair, store_slopes, store_values
 from .structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONLY, LANES, Arrays, Scratch, Stencil
 
 VALUES, SLOPES, CURVATURES = range(3)
+# An exact slope gathers the rounding of a few operations.
+_EXACT_NOISE = 16.0
 
 
 @compiled
@@ -37,127 +43,161 @@ def _values(p: Arrays, s: Stencil, w: Scratch) -> None:
 
 
 @compiled
-def _store_values(p: Arrays, s: Stencil, w: Scratch) -> bool:
-    """Store the values, set each one's weight in the Lagrangian, and tell if all are finite."""
-    cost, factor, outputs, kind = p.cost, p.cost_factor, s.outputs, s.kind
-    for output in range(outputs):
-        at, row = output * s.stride, s.row_start + w.first * outputs + output
-        for lane in range(w.lanes):
-            value = w.values[at + lane]
-            if kind >= EQUALITY:
-                p.constraints[row + lane * outputs] = value
-                w.weights[at + lane] = p.multipliers[row + lane * outputs]
-            else:
-                cost += value if kind == COST else value * value
-                w.weights[at + lane] = factor if kind == COST else 2 * factor * value
-            if value - value != 0 or cost - cost != 0:
-                p.failed_edge = s.members[w.first + lane]
-                return False
-    p.cost = cost
-    return True
+def _all_finite(numbers: Floats, count: int) -> bool:
+    bad = 0
+    for k in range(count):
+        bad += numbers[k] - numbers[k] != 0
+    return bad == 0
 
 
-@compiled
-def _slopes(p: Arrays, s: Stencil, w: Scratch, axis: int, bends: bool) -> None:
-    """Fill the rows of `w.slopes` that belong to an axis."""
-    start, stop = s.entry_start[axis], s.entry_start[axis + 1]
-    given = p.trust_jacobians != 0 and s.axis_input[axis] < s.jacobian_columns
-    for entry in range(start, stop):
-        slope, slopes = s.entry_slope[entry], tail(w.slopes, entry * s.stride)
-        for lane in range(w.lanes):
-            slopes[lane] = slope
-    if s.axis_curved[axis] and (bends or not given):
-        if p.paper_steps:
-            paper_axis(p, s, w, axis)
-        else:
-            difference_axis(p, s, w, axis)
-    elif s.kind == LEAST_SQUARES and not given:
-        for entry in range(start, stop):
-            note_lengths(p, s, w, axis, entry, False)
-    for entry in range(start, stop if given else start):
-        row = s.entry_output[entry] * s.jacobian_columns + s.axis_input[axis]
-        for lane in range(w.lanes):
-            w.slopes[entry * s.stride + lane] = w.given[row * s.stride + lane]
-
-
-@compiled
-def _store_slopes(p: Arrays, s: Stencil, w: Scratch, axis: int) -> bool:
-    columns, slot, kind = tail(s.columns, axis * s.count + w.first), p.jacobian_filled, s.kind
-    for entry in range(s.entry_start[axis], s.entry_start[axis + 1]):
-        slopes = tail(w.slopes, entry * s.stride)
-        values = tail(w.values, s.entry_output[entry] * s.stride)
-        for lane in range(w.lanes):
-            slope = slopes[lane]
-            if columns[lane] < 0:
-                continue
-            if slope - slope != 0:
-                p.failed_edge = s.members[w.first + lane]
-                return False
-            if kind >= EQUALITY:
-                p.jacobian[slot] = slope
-                slot += 1
-            else:
-                p.gradient[columns[lane]] += slope if kind == COST else 2 * values[lane] * slope
-    p.jacobian_filled = slot
-    return True
-
-
-@compiled
-def _add_products(s: Stencil, w: Scratch, one: int, other: int, factor: float) -> None:
-    """Add the Gauss-Newton part of a sum of squares to `w.total`."""
-    a, b = s.entry_start[one], s.entry_start[other]
-    while a < s.entry_start[one + 1] and b < s.entry_start[other + 1]:
-        gap = s.entry_output[a] - s.entry_output[b]
-        if gap == 0:
-            left: Floats = tail(w.slopes, a * s.stride)
-            right: Floats = tail(w.slopes, b * s.stride)
+@scalar_loops
+def _undefined_slope(s: Stencil, w: Scratch) -> int:
+    """Return a lane in which a slope by a free variable is not finite, or -1."""
+    if _all_finite(w.slopes, s.entry_start[s.axes] * s.stride):
+        return -1
+    for axis in range(s.axes):
+        columns = tail(s.columns, axis * s.count + w.first)
+        for entry in range(s.entry_start[axis], s.entry_start[axis + 1]):
             for lane in range(w.lanes):
-                w.total[lane] += factor * left[lane] * right[lane]
-        a += gap <= 0
-        b += gap >= 0
+                if columns[lane] >= 0 and not math.isfinite(w.slopes[entry * s.stride + lane]):
+                    return lane
+    return -1
+
+
+@scalar_loops
+def _has_undefined_curvature(s: Stencil, w: Scratch, rows: int) -> bool:
+    entries = tail(w.slopes, s.entry_start[s.axes] * s.stride)
+    if _all_finite(entries, rows * s.stride):
+        return False
+    for pair in range(s.pairs):
+        if s.pair_curved[pair]:
+            one = tail(s.columns, s.pair_first[pair] * s.count + w.first)
+            other = tail(s.columns, s.pair_second[pair] * s.count + w.first)
+            for lane in range(w.lanes):
+                if min(one[lane], other[lane]) >= 0 and not math.isfinite(entries[lane]):
+                    return True
+            entries = tail(entries, s.stride)
+    return False
+
+
+@scalar_loops
+def _run_exact(p: Arrays, s: Stencil, w: Scratch, code: Schedule, bends: bool) -> bool:
+    """Fill `w.slopes`, and tell whether the result will do or differences must take over."""
+    lanes, stride = w.lanes, s.stride
+    for at in range(s.outputs * stride if bends else 0):
+        w.inputs[s.inputs * stride + at] = w.weights[at]
+    for axis in range(s.axes if code.watches_kinks else 0):
+        steps = tail(w.inputs, (s.inputs + s.outputs + axis) * stride)
+        for lane in range(lanes):
+            column = s.columns[axis * s.count + w.first + lane]
+            steps[lane] = p.steps[column] if column >= 0 else 0.0
+    # Spare lanes repeat the last one, so that the quick test for finite numbers passes.
+    for row in range(s.inputs + s.outputs if lanes % WIDTH else 0):
+        for lane in range(lanes, lanes - lanes % WIDTH + WIDTH):
+            w.inputs[row * stride + lane] = w.inputs[row * stride + lanes - 1]
+    for first in range(0, lanes, WIDTH):
+        run(code, w.registers, tail(w.inputs, first), tail(w.slopes, first), stride)
+    for lane in range(lanes if code.watches_kinks else 0):
+        if w.slopes[(code.rows - 1) * stride + lane] > 0:
+            return False
+    curved_pairs = code.rows - code.watches_kinks - s.entry_start[s.axes]
+    return _undefined_slope(s, w) < 0 and not _has_undefined_curvature(s, w, curved_pairs)
 
 
 @compiled
-def _curvatures(p: Arrays, s: Stencil, w: Scratch, bends: bool) -> None:
-    slot = p.hessian_filled
+def _difference_slopes(p: Arrays, s: Stencil, w: Scratch, bends: bool) -> None:
+    for axis in range(s.axes):
+        start, stop = s.entry_start[axis], s.entry_start[axis + 1]
+        given = p.trust_jacobians != 0 and s.axis_input[axis] < s.jacobian_columns
+        for entry in range(start, stop):
+            slope, slopes = s.entry_slope[entry], tail(w.slopes, entry * s.stride)
+            for lane in range(w.lanes):
+                slopes[lane] = slope
+        if s.axis_curved[axis] and (bends or not given):
+            if p.paper_steps:
+                paper_axis(p, s, w, axis)
+            else:
+                difference_axis(p, s, w, axis)
+        elif s.kind == LEAST_SQUARES and not given and w.notes_lengths:
+            for entry in range(start, stop):
+                note_lengths(p, s, w, axis, entry, False)
+
+
+@scalar_loops
+def _take_given_slopes(s: Stencil, w: Scratch) -> None:
+    call(s.jacobian_kernel, (w.inputs, w.given, w.lanes, s.stride))
+    for axis in range(s.axes):
+        if s.axis_input[axis] < s.jacobian_columns:
+            for entry in range(s.entry_start[axis], s.entry_start[axis + 1]):
+                row = s.entry_output[entry] * s.jacobian_columns + s.axis_input[axis]
+                for lane in range(w.lanes):
+                    w.slopes[entry * s.stride + lane] = w.given[row * s.stride + lane]
+
+
+@scalar_loops
+def _find_slopes(p: Arrays, s: Stencil, w: Scratch, bends: bool) -> bool:
+    """Fill `w.slopes`, and tell whether it is exact; then the curvatures follow the slopes."""
+    address = s.exact_curvatures if bends else s.exact_slopes
+    code = struct_at(address, s.schedule)
+    w.notes_lengths = p.notes_lengths != 0 and not p.all_scaled
+    # Lengths need the curvature of single outputs, which only differences give.
+    if address and w.notes_lengths:
+        choose_steps(p)
+        _difference_slopes(p, s, w, False)
+        w.notes_lengths = 0
+    if address:
+        if code.watches_kinks:
+            choose_steps(p)
+        if _run_exact(p, s, w, code, bends):
+            return True
+    if s.kernel:
+        choose_steps(p)
+        p.noise = p.rounding / relative_step(p)
+    _difference_slopes(p, s, w, bends)
+    return False
+
+
+@compiled
+def _curvatures(p: Arrays, s: Stencil, w: Scratch, bends: bool, exact: bool) -> None:
+    row = s.entry_start[s.axes]
     for pair in range(s.pairs):
         one, other = s.pair_first[pair], s.pair_second[pair]
+        entries = tail(w.total, 0)
         if not (bends and s.pair_curved[pair]):
             for lane in range(w.lanes):
                 w.total[lane] = 0.0
+        elif exact:
+            entries, row = tail(w.slopes, row * s.stride), row + 1
         elif p.paper_steps:
             paper_pair(p, s, w, one, other)
         else:
             difference_pair(p, s, w, one, other)
         if s.kind == LEAST_SQUARES:
-            _add_products(s, w, one, other, 2 * p.cost_factor)
-        rows = tail(s.columns, one * s.count + w.first)
-        columns = tail(s.columns, other * s.count + w.first)
-        for lane in range(w.lanes):
-            if rows[lane] >= 0 and columns[lane] >= 0:
-                # Where an edge reads one vertex twice, both triangles land on the diagonal.
-                twice = rows[lane] == columns[lane] and one != other
-                p.hessian[slot] = w.total[lane] * (2.0 if twice else 1.0)
-                slot += 1
-    p.hessian_filled = slot
+            add_products(s, w, one, other, p.cost_factor, entries)
+        store_pair(p, s, w, pair, entries)
 
 
 @compiled
 def _group(p: Arrays, s: Stencil, w: Scratch, order: int) -> bool:
     _values(p, s, w)
-    if not _store_values(p, s, w):
+    if not store_values(p, s, w):
         return False
+    if order == VALUES:
+        return True
     listed = order == CURVATURES and (s.kind < EQUALITY or p.curvature != GAUSS_NEWTON_COST_ONLY)
     bends = listed and (s.kind != LEAST_SQUARES or p.curvature == FULL_CURVATURE)
-    if order >= SLOPES:
-        if s.jacobian_kernel and p.trust_jacobians:
-            call(s.jacobian_kernel, (w.inputs, w.given, w.lanes, s.stride))
-        for axis in range(s.axes):
-            _slopes(p, s, w, axis, bends)
-            if not _store_slopes(p, s, w, axis):
-                return False
+    exact = _find_slopes(p, s, w, bends)
+    given = s.jacobian_kernel != 0 and p.trust_jacobians != 0
+    if given:
+        _take_given_slopes(s, w)
+    lane = _undefined_slope(s, w) if given or not exact else -1
+    if lane >= 0:
+        p.failed_edge = s.members[w.first + lane]
+        return False
+    for axis in range(s.axes):
+        store_slopes(p, s, w, axis)
     if listed:
-        _curvatures(p, s, w, bends)
+        _curvatures(p, s, w, bends, exact)
     return True
 
 
@@ -168,13 +208,13 @@ def evaluate(p: Arrays, order: int) -> int:
     for j in range(p.n):
         p.point[p.component[j]] = p.x[j]
     if order >= SLOPES:
-        p.jacobian_filled = p.hessian_filled = 0
+        p.jacobian_filled = p.hessian_filled = p.steps_chosen = 0
         for j in range(p.n):
-            p.gradient[j] = p.log_length[j] = p.length_count[j] = 0.0
-            p.sharpest[j] = math.inf
-        choose_steps(p)
-        if p.paper_steps:
-            p.noise = PAPER_NOISE
+            p.gradient[j] = 0.0
+        for j in range(p.n if p.notes_lengths else 0):
+            p.log_length[j], p.length_count[j], p.sharpest[j] = 0.0, 0.0, math.inf
+        estimate_rounding(p)
+        p.noise = p.rounding / relative_step(p) if p.differenced else _EXACT_NOISE * p.rounding
     w = p.scratch
     for batch in range(p.batches):
         s = struct_at(p.stencils[batch], p.stencil)
@@ -183,4 +223,6 @@ def evaluate(p: Arrays, order: int) -> int:
             if not _group(p, s, w, order):
                 p.failed_batch = batch
                 return 0
+    if p.paper_steps:
+        p.noise = PAPER_NOISE
     return 1

@@ -4,8 +4,8 @@
 """
 
 from ..edge_types import EQUALITY, INEQUALITY
-from ..native import Entry, compiled, struct_at, tail
-from .structs import GAUSS_NEWTON_COST_ONLY, LANES, Arrays, Stencil
+from ..native import Entry, compiled, scalar_loops, struct_at, tail
+from .structs import GAUSS_NEWTON_COST_ONLY, LANES, RAGGED, Arrays, Stencil
 
 DONE, NEW_AXIS, DANGLING = range(3)
 
@@ -29,7 +29,7 @@ def _list_members(p: Arrays, s: Stencil) -> int:
         if s.active[edge]:
             s.members[count] = edge
             count += 1
-    s.count = count
+    s.count, s.reads_twice = count, 0
     inputs, axis = s.inputs, 0
     for j in range(inputs):
         for i in range(count):
@@ -58,6 +58,21 @@ def _number_rows(p: Arrays, s: Stencil) -> None:
     p.m = row
 
 
+@scalar_loops
+def _find_free_lanes(s: Stencil, first: int, last: int) -> None:
+    for axis in range(s.axes):
+        columns = tail(s.columns, axis * s.count + first)
+        free = end = 0
+        for lane in range(last - first):
+            if columns[lane] >= 0:
+                free, end = free + 1, lane + 1
+        start = end - free
+        for lane in range(end - free, end):
+            start = RAGGED if columns[lane] < 0 else start
+        span = first // LANES * s.axes + axis
+        s.free_from[span], s.free_to[span] = start, end
+
+
 @compiled
 def _place_jacobian(p: Arrays, s: Stencil, first: int, last: int) -> None:
     slot, row_start, outputs = p.jacobian_size, s.row_start, s.outputs
@@ -79,12 +94,16 @@ def _place_hessian(p: Arrays, s: Stencil, first: int, last: int, edges: int) -> 
     for pair in range(s.pairs):
         one = tail(s.columns, s.pair_first[pair] * s.count)
         other = tail(s.columns, s.pair_second[pair] * s.count)
+        twice = False
         for i in range(first, last):
             if one[i] >= 0 and other[i] >= 0:
                 p.hessian_row[slot] = max(one[i], other[i])
                 p.hessian_column[slot] = min(one[i], other[i])
                 p.hessian_edge[slot] = edges + i
+                twice |= one[i] == other[i]
                 slot += 1
+        if twice and s.pair_first[pair] != s.pair_second[pair]:
+            s.reads_twice = 1
     p.hessian_size = slot
 
 
@@ -112,6 +131,7 @@ def lay_out(p: Arrays, task: int) -> int:
             _number_rows(p, s)
         for first in range(0, s.count, LANES):
             last = min(first + LANES, s.count)
+            _find_free_lanes(s, first, last)
             if s.kind >= EQUALITY:
                 _place_jacobian(p, s, first, last)
             _place_hessian(p, s, first, last, edges)

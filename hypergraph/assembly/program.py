@@ -9,11 +9,13 @@ import numpy as np
 from ..arguments import Array, as_choice
 from ..errors import ModelError
 from ..kernels.interrupts import interruptible
+from ..kernels.vector_code import WIDTH
 from ..storage import Batch
 from . import layout
-from .evaluation import evaluate
+from .evaluation import CURVATURES, SLOPES, evaluate
+from .exact import DERIVATIVES, exact_schedule
 from .stencil import Recipe, attach_edges, attach_kernels, build_stencil
-from .structs import GAUSS_NEWTON_COST_ONLY, LANES, Arrays, Scratch, Stencil
+from .structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONLY, LANES, Arrays, Scratch, Stencil
 
 if TYPE_CHECKING:
     from ..graph import Graph
@@ -37,6 +39,10 @@ class Program:
         Leave out the derivatives that are known to be zero. Otherwise each edge has dense blocks.
     differences : {"accurate", "paper"}
         Fourth-order steps that follow each variable's scale, or the paper's absolute steps.
+    derivatives : {"differences", "exact", "auto"}
+        "exact" differentiates each function's trace, and "auto" does so where that is cheaper
+        and no kink is near. Both use differences for a function that has no trace, and at points
+        where an exact derivative is not finite. With the paper's steps, "auto" means differences.
 
     Attributes
     ----------
@@ -49,17 +55,29 @@ class Program:
         Whether an edge runs through a Python callback; known after `compile`.
     """
 
-    def __init__(self, graph: Graph, *, exact: bool = True, differences: str = "accurate") -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        *,
+        exact: bool = True,
+        differences: str = "accurate",
+        derivatives: str = "differences",
+    ) -> None:
         self.graph, self.exact = graph, exact
+        self.derivatives = as_choice(derivatives, "derivatives", DERIVATIVES)
+        if (derivatives, differences) == ("auto", "paper"):
+            self.derivatives = "differences"
         self.arrays = Arrays()
+        self.arrays.differenced = self.derivatives == "differences"
         self.arrays.paper_steps = as_choice(differences, "differences", DIFFERENCES) == "paper"
-        self.arrays.trust_jacobians = 1
+        self.arrays.trust_jacobians = self.arrays.notes_lengths = 1
         self.arrays.cost_factor = 1.0
         self.arrays.scratch, self.arrays.stencil = Scratch(), Stencil()
         self.allocations = self.layouts = 0
         self.calls_python = False
         self._parts: dict[Batch, tuple[Recipe, Stencil]] = {}
         self._revision = self._switches = self._compiled = -1
+        self._prepared: set[tuple[int, int]] = set()
 
     @property
     def has_jacobians(self) -> bool:
@@ -80,7 +98,7 @@ class Program:
     def has_curved_residuals(self) -> bool:
         """Whether Gauss-Newton leaves out any second derivative of a least-squares edge."""
         return any(
-            batch.edge_type.kind == "least_squares" and stencil.pair_curved.any()
+            batch.edge_type.kind == "least_squares" and (stencil.loss or stencil.pair_curved.any())
             for batch, (_, stencil) in self._parts.items()
         )
 
@@ -105,12 +123,36 @@ class Program:
                 raise ModelError(f"{edge} reads a vertex that is outside its array's window")
             self._switches = graph._switches
 
-    def compile(self) -> None:
-        """Refresh, and compile the edges that have no machine code yet."""
+    def compile(self, order: int = CURVATURES, curvature: int = FULL_CURVATURE) -> None:
+        """Refresh, and write the code that is missing for derivatives up to `order`.
+
+        Exact second derivatives are written only as far as `curvature` needs them.
+        Compiled code that later asks for more gets differences.
+        """
         self.refresh()
         if self._compiled != self.allocations:
             slow = [attach_kernels(stencil, recipe) for recipe, stencil in self._parts.values()]
             self.calls_python, self._compiled = any(slow), self.allocations
+            self._prepared.clear()
+        if order >= SLOPES and (need := (order, curvature)) not in self._prepared:
+            for recipe, stencil in self._parts.values():
+                self._attach_schedules(recipe, stencil, order, curvature)
+            self._prepared.add(need)
+
+    def _attach_schedules(
+        self, recipe: Recipe, stencil: Stencil, order: int, curvature: int
+    ) -> None:
+        second_order, batch = order == CURVATURES, recipe.batch
+        if batch.is_constraint:
+            second_order &= curvature != GAUSS_NEWTON_COST_ONLY
+        elif batch.edge_type.kind == "least_squares":
+            second_order &= curvature == FULL_CURVATURE
+        for bends in (False, True) if second_order else (False,):
+            if code := exact_schedule(recipe, bends, self.derivatives):
+                setattr(stencil, "exact_curvatures" if bends else "exact_slopes", code.address)
+                recipe.schedules[bends] = code
+                _reserve_aligned(self.arrays.scratch, code.rows * stencil.stride, "slopes")
+                _reserve_aligned(self.arrays.scratch, code.registers * WIDTH, "registers")
 
     def _part(self, batch: Batch) -> tuple[Recipe, Stencil]:
         live = batch.components[: batch.size][batch.claimed[: batch.size]]
@@ -133,9 +175,9 @@ class Program:
         p.size, p.lower, p.upper, p.scale = table.size, table.lower, table.upper, table.scale
         p.fixed, p.active = table.fixed, table.active
         slopes = curvatures = 0
-        for batch, (_, stencil) in self._parts.items():
+        for batch, (recipe, stencil) in self._parts.items():
             attach_edges(stencil, batch)
-            _reserve_scratch(p.scratch, stencil, batch)
+            _reserve_scratch(p.scratch, stencil, recipe)
             slopes += batch.is_constraint * batch.size * len(stencil.entry_output)
             curvatures += batch.size * stencil.pairs
         p.batches = len(self._parts)
@@ -145,8 +187,9 @@ class Program:
             "point column component x gradient steps is_central log_length length_count sharpest",
         )
         p.reserve(graph._rows.size, "row_position row_edge is_inequality multipliers constraints")
-        p.reserve(slopes, "jacobian_row jacobian_column is_leading jacobian")
-        p.reserve(curvatures, "hessian_row hessian_column hessian_edge hessian")
+        # Derivatives are stored in whole blocks, of which the last may overshoot.
+        p.reserve(slopes + WIDTH, "jacobian_row jacobian_column is_leading jacobian")
+        p.reserve(curvatures + WIDTH, "hessian_row hessian_column hessian_edge hessian")
         self.allocations += 1
         self._revision, self._switches = graph._revision, -1
 
@@ -163,7 +206,7 @@ class Program:
 
     def evaluate(self, order: int = 0) -> bool:
         """Evaluate at `arrays.x`, with derivatives up to `order`; tell whether all is finite."""
-        self.compile()
+        self.compile(order, self.arrays.curvature)
         with interruptible(self.calls_python):
             return bool(evaluate(self.arrays, order))
 
@@ -186,12 +229,21 @@ class Program:
         return named
 
 
-def _reserve_scratch(w: Scratch, stencil: Stencil, batch: Batch) -> None:
-    stride = stencil.stride
-    w.reserve(stride * stencil.inputs, "inputs")
-    w.reserve(stride * stencil.outputs, "base values weights")
+def _reserve_scratch(w: Scratch, stencil: Stencil, recipe: Recipe) -> None:
+    stride, batch = stencil.stride, recipe.batch
+    _reserve_aligned(w, stride * (stencil.inputs + stencil.outputs + stencil.axes), "inputs")
+    _reserve_aligned(w, stride * stencil.outputs, "base values weights pull gain")
     w.reserve(stride * stencil.outputs * 4, "probes")
     w.reserve(stride * (batch.jacobian.outputs if batch.jacobian else 0), "given")
-    w.reserve(stride * len(stencil.entry_output), "slopes")
+    rows = [len(stencil.entry_output), *[code.rows for code in recipe.schedules.values()]]
+    _reserve_aligned(w, stride * max(rows), "slopes")
     w.reserve(stride * stencil.axes, "origin step central rise far_rise curvature")
     w.reserve(2 * LANES, "total trend side fallback")
+
+
+def _reserve_aligned(w: Scratch, size: int, names: str) -> None:
+    """Reserve arrays whose blocks each fill one cache line, with a spare block at the end."""
+    for name in names.split():
+        if len(vars(w).get(name, ())) < size + WIDTH:
+            memory = np.zeros(size + 2 * WIDTH)
+            setattr(w, name, memory[-memory.ctypes.data // 8 % WIDTH :])

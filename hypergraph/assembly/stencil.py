@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..edge_types import KINDS, LEAST_SQUARES
+from ..derivatives.machine import Schedule
+from ..edge_types import KINDS, LEAST_SQUARES, LOSSES
 from ..kernels.split import Split, bits, dependence
 from ..kernels.vector_code import WIDTH
 from ..storage import Batch
@@ -23,6 +24,8 @@ class Recipe:
     def __init__(self, batch: Batch, is_axis: Any, exact: bool) -> None:
         self.batch, self.is_axis = batch, is_axis
         self.axes = np.flatnonzero(is_axis)
+        # The code for exact derivatives that is in use, without and with those of second order.
+        self.schedules: dict[bool, Schedule] = {}
         routine, size = batch.routine, len(self.axes)
         self.split = routine.split if exact else None
         split = self.split or Split([0.0] * routine.outputs, [], [])
@@ -62,6 +65,7 @@ def build_stencil(recipe: Recipe) -> Stencil:
     """Put a recipe into compiled code's terms. Its kernels are left for `attach_kernels`."""
     batch, stencil = recipe.batch, Stencil()
     stencil.kind = KINDS.index(batch.edge_type.kind)
+    stencil.loss, stencil.f_scale = LOSSES.index(batch.edge_type.loss), batch.edge_type.f_scale
     stencil.inputs, stencil.outputs = batch.routine.inputs, batch.routine.outputs
     stencil.constant = np.array(recipe.constants, dtype=np.float64)
     terms = np.array(recipe.terms, dtype=np.float64).reshape(-1, 3).T
@@ -99,6 +103,7 @@ def attach_edges(stencil: Stencil, batch: Batch) -> None:
     stencil.reserve(batch.size, "members")
     stencil.reserve(batch.size * stencil.inputs, "sources")
     stencil.reserve(batch.size * stencil.axes, "columns")
+    stencil.reserve(-(-batch.size // LANES) * stencil.axes, "free_from free_to")
 
 
 def attach_kernels(stencil: Stencil, recipe: Recipe) -> bool:

@@ -21,6 +21,8 @@ _SMOOTH = 1e-5
 _FAINT = 1e-5
 # Rounding inside a function can be this large without showing in its value.
 _HIDDEN_NOISE = 1e-14
+# No change at all means a flat function, unless a slope of this size would be lost in its value.
+_LOST_SLOPE = 1e-8
 
 _FRESH, _SHRINKING, _GROWING, _SETTLED = range(4)
 _GOOD, _UNDEFINED, _ROUGH, _TOO_FAINT = range(4)
@@ -92,7 +94,7 @@ def _all_finite(s: Stencil, w: Scratch) -> bool:
 def _judge(s: Stencil, w: Scratch, axis: int, lane: int) -> int:
     """Tell from the four values whether the step suits the function."""
     block = s.outputs * s.stride
-    verdict, loudest = _GOOD, 0.0
+    verdict, loudest, largest = _GOOD, 0.0, 0.0
     for output in range(s.outputs):
         at = output * s.stride + lane
         f = w.base[at]
@@ -108,10 +110,13 @@ def _judge(s: Stencil, w: Scratch, axis: int, lane: int) -> int:
         floor = 100 * EPSILON * abs(f) + (_HIDDEN_NOISE if w.trend[lane] == _FRESH else 0.0)
         if rough > _SMOOTH * signal + floor:
             verdict = _ROUGH
+        largest = max(largest, abs(f))
         if signal > 0:
             loudest = max(loudest, signal / abs(f))
     if loudest == 0 and w.trend[lane] == _SHRINKING:
         return _ROUGH
+    if loudest == 0 and EPSILON * largest > _LOST_SLOPE * abs(w.step[axis * s.stride + lane]):
+        return _TOO_FAINT
     return _TOO_FAINT if verdict == _GOOD and 0 < loudest < _FAINT else verdict
 
 
@@ -182,8 +187,8 @@ def probe_axis(p: Arrays, s: Stencil, w: Scratch, axis: int) -> None:
 
 
 @compiled
-def choose_steps(p: Arrays) -> None:
-    """Balance truncation against rounding, which grows with a variable's offset."""
+def estimate_rounding(p: Arrays) -> None:
+    """Set `p.all_scaled`, and `p.rounding`, which grows with a variable's offset."""
     offset, all_scaled = 1.0, True
     for j in range(p.n):
         scale = p.scale[p.component[j]]
@@ -192,8 +197,20 @@ def choose_steps(p: Arrays) -> None:
         while scale > 0 and abs(p.x[j]) > offset * scale and offset < 1e12:
             offset *= 4
     p.all_scaled, p.rounding = all_scaled, EPSILON * offset
-    relative = 2 * math.sqrt(math.sqrt(p.rounding))
-    p.noise = p.rounding / relative
+
+
+@compiled
+def relative_step(p: Arrays) -> float:
+    """Return the step, in units of a variable, that balances truncation against rounding."""
+    return 2 * math.sqrt(math.sqrt(p.rounding))
+
+
+@scalar_loops
+def choose_steps(p: Arrays) -> None:
+    """Make the first choice of each variable's step, once per evaluation."""
+    if p.steps_chosen:
+        return
+    p.steps_chosen, relative = 1, relative_step(p)
     for j in range(p.n):
         k, x = p.component[j], p.x[j]
         above, below = p.upper[k] - x, x - p.lower[k]

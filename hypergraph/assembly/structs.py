@@ -1,9 +1,12 @@
 """The memory that compiled evaluation works on."""
 
+from ..derivatives.machine import Schedule
 from ..native import Flags, Floats, Ints, Struct
 
 # Edges of one type are evaluated side by side, this many at a time. Each has a "lane".
 LANES = 64
+# In place of a range of lanes, if those with a free variable are not adjacent.
+RAGGED = -1
 
 # Which second derivatives the Hessian has. Gauss-Newton keeps just J'J of the least-squares
 # edges. The last choice also treats the constraints as linear.
@@ -27,6 +30,13 @@ class Stencil(Struct):
     term_slope: Floats
     jacobian_kernel: int
     jacobian_columns: int
+    loss: int  # of a least-squares edge, as an index into `edge_types.LOSSES`
+    f_scale: float
+
+    # The addresses of code for exact derivatives up to first and second order, or 0.
+    exact_slopes: int
+    exact_curvatures: int
+    schedule: Schedule  # gives `struct_at` its type
 
     # An axis is an input that is free in some edge. Its entries are its Jacobian column.
     axes: int
@@ -56,6 +66,10 @@ class Stencil(Struct):
     sources: Ints
     columns: Ints
     row_start: int
+    # For each group of lanes and each axis, the range of lanes in which that axis is free.
+    free_from: Ints
+    free_to: Ints
+    reads_twice: int  # whether both axes of a pair are one variable in some edge
 
 
 class Scratch(Struct):
@@ -63,14 +77,18 @@ class Scratch(Struct):
 
     first: int  # the first edge of the group
     lanes: int
-    inputs: Floats
+    inputs: Floats  # exact derivatives find the weights and the steps in further rows
     base: Floats  # the kernel's outputs at the point itself
     values: Floats
     weights: Floats  # of each output in the Lagrangian
+    pull: Floats  # the cost's slope by each output
+    gain: Floats  # the factor of each output's row in J'J
     probes: Floats  # the kernel's outputs at four displaced points
     given: Floats  # the user's Jacobian
-    slopes: Floats  # a row per entry
+    slopes: Floats  # a row per entry; exact curvatures follow, a row per curved pair
     total: Floats
+    registers: Floats
+    notes_lengths: int
 
     # A row per axis.
     origin: Floats
@@ -108,6 +126,7 @@ class Arrays(Struct):
     stencil: Stencil  # gives `struct_at` its type
     scratch: Scratch
     paper_steps: int
+    differenced: int  # whether no exact derivatives were asked for
     trust_jacobians: int
 
     # The layout.
@@ -135,6 +154,7 @@ class Arrays(Struct):
     multipliers: Floats
     cost_factor: float
     low_order: int  # settle for half the points; only if all variables are scaled
+    notes_lengths: int  # whether to write the three arrays for automatic scaling, which is slow
     hasty: int  # the former name of `low_order`
 
     # What it writes.
@@ -146,6 +166,7 @@ class Arrays(Struct):
     jacobian_filled: int
     hessian_filled: int
     all_scaled: int
+    steps_chosen: int
     steps: Floats  # the first choice for each variable, as in `Scratch`
     is_central: Flags
     rounding: float  # the relative error to expect in a value

@@ -111,3 +111,10 @@ def test_an_edges_own_jacobian_is_used_and_missing_columns_are_differenced():
     edge_type = equality(lambda a, b: a * b, jacobian=lambda a, b: [[42.0]])
     graph.add_edge(edge_type, graph.add_vertex("a", 2.0), graph.add_vertex("b", 3.0))
     np.testing.assert_allclose(evaluate(graph).jacobian.toarray(), [[42, 2]])
+
+
+def test_a_slope_is_found_beside_a_huge_value():
+    graph = Graph()
+    x, offset = graph.add_vertex("x", 0.0), graph.add_vertex("offset", 3e6, fixed=True)
+    graph.add_edge(cost(lambda x, offset: offset**2 + x + x**2), x, offset)
+    assert evaluate(graph, exact=False).gradient == pytest.approx([1], rel=1e-3)
