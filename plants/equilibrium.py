@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -29,6 +30,15 @@ class Motion(NamedTuple):
         """Return it, and refuse NaN and inf."""
         value = self.dynamics.finite(x, u, self.t)
         return value if self.dynamics.dt is None else value - x
+
+    def at_points(self, points: Array) -> Array:
+        """Return it for each column of states above inputs; NaN where the function fails."""
+        n = len(self.dynamics.state_names)
+        values = np.full((n, points.shape[1]), np.nan)
+        for column, point in enumerate(points.T):
+            with contextlib.suppress(ModelError):
+                values[:, column] = self(point[:n], point[n:])
+        return values
 
     def describe(self, x: Array, u: Array, moving: np.ndarray) -> str:
         """List how the states in the mask move."""

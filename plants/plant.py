@@ -11,6 +11,7 @@ import numpy as np
 
 from ..hypergraph.arguments import Array, as_array, as_bounds, as_positive, as_vector
 from ..hypergraph.errors import ModelError
+from .completion import Completion
 from .dynamics import Dynamics, function_name
 from .equilibrium import Motion, steady_input
 from .integration import hold, respond
@@ -221,6 +222,49 @@ class Plant:
         lower, upper = as_bounds(u_bounds, "u_bounds", self.n_inputs)
         return steady_input(Motion(dynamics_of(self), as_time(t)), x, lower, upper)
 
+    def steady_state(
+        self, x: Any, u_bounds: Any = None, near: Any = None, t: float = 0.0
+    ) -> tuple[Array, Array]:
+        """Return a whole steady state and its input, given some of its components.
+
+        A free state on which nothing depends, like the distance that a car has travelled, rests
+        only if it can. Among many answers, that with the least input nearby is taken.
+
+        Parameters
+        ----------
+        x : array_like
+            The state, with None or NaN for each component that is to be found.
+        u_bounds : (lower, upper), optional
+            The bounds of the input.
+        near : array_like, optional
+            A state at which the search begins; zero by default.
+        t : float
+            The time, for a time-varying plant.
+
+        Raises
+        ------
+        ModelError
+            If none is found.
+        """
+        x = self.normalize(as_partial(x, "x", self.n_states))
+        free = np.isnan(x)
+        if not free.any():
+            return x, self.steady_input(x, u_bounds, t)
+        near = np.zeros(x.size) if near is None else as_vector(near, "near", x.size)
+        unbounded = as_bounds(None, "x_bounds", x.size)
+        lower, upper = np.hstack([unbounded, as_bounds(u_bounds, "u_bounds", self.n_inputs)])
+        motion = Motion(dynamics_of(self), as_time(t))
+        rest = Completion(free, lower, upper, self.quaternions)(motion.at_points, x, near)
+        state, u = rest.point[: x.size], rest.point[x.size :]
+        if not rest.holds:
+            left = motion.describe(state, u, rest.moving[: x.size])
+            raise ModelError(
+                f"no steady state of {self.name!r} was found for {x.tolist()}: the best, "
+                f"x = {state.tolist()} with u = {u.tolist()}, leaves "
+                f"{left or 'a quaternion off unit length'}"
+            )
+        return state, u
+
     def __repr__(self) -> str:
         text = f"{self.name!r}, states={list(self.state_names)}, inputs={list(self.input_names)}"
         if self._params is not None:
@@ -290,3 +334,19 @@ def dynamics_of(plant: Plant) -> Dynamics:
 def as_time(t: Any, name: str = "t") -> float:
     """Return a finite time of either sign."""
     return t if type(t) is float and math.isfinite(t) else float(as_vector(t, name, 1)[0])
+
+
+def as_partial(value: Any, name: str, size: int) -> Array:
+    """Return a vector with NaN for each component that is given as None or NaN."""
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.shape == (size,):
+        vector = value.copy()
+    else:
+        try:
+            plain = np.array(value, dtype=object)
+            plain[plain != plain] = None  # Only NaN differs from itself.
+        except ValueError:
+            plain = value
+        vector = as_vector(plain, name, size, missing=math.nan)
+    if np.count_nonzero(np.isinf(vector)):
+        raise ModelError(f"{name} must be finite, but is {vector}")
+    return vector
