@@ -336,17 +336,17 @@ def as_time(t: Any, name: str = "t") -> float:
     return t if type(t) is float and math.isfinite(t) else float(as_vector(t, name, 1)[0])
 
 
-def as_partial(value: Any, name: str, size: int) -> Array:
+def as_partial(value: Any, name: str, size: int | None) -> Array:
     """Return a vector with NaN for each component that is given as None or NaN."""
     if type(value) is np.ndarray and value.dtype == np.float64 and value.shape == (size,):
-        vector = value.copy()
-    else:
-        try:
-            plain = np.array(value, dtype=object)
-            plain[plain != plain] = None  # Only NaN differs from itself.
-        except ValueError:
-            plain = value
-        vector = as_vector(plain, name, size, missing=math.nan)
-    if np.count_nonzero(np.isinf(vector)):
-        raise ModelError(f"{name} must be finite, but is {vector}")
-    return vector
+        if not np.count_nonzero(np.isinf(value)):
+            return value.copy()
+    elif isinstance(value, list | tuple | np.ndarray | float):
+        value = _none_for_nan(value.tolist() if isinstance(value, np.ndarray) else value)
+    return as_vector(value, name, size, missing=math.nan)
+
+
+def _none_for_nan(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_none_for_nan(item) for item in value]
+    return None if isinstance(value, float | np.floating) and math.isnan(value) else value

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ...hypergraph.arguments import Array, as_count, as_positive, as_vector
+from ...hypergraph.arguments import Array, as_positive, as_vector
 from ...hypergraph.errors import ModelError
 from ...plants import Plant, as_plant
 from ...plants.integration import IntegrationError
-from ..command import Controller
+from ..command import Controller, takes_time
 from .run import Run
-from .world import World
+from .signals import Reference, Sensor
+from .true_plant import TruePlant
 
 MAX_STEPS = 5_000_000
 # A few tiny steps are normal at the end of a plan; this many in a row mean that time has stopped.
@@ -30,6 +31,8 @@ def simulate(
     x_target: Any,
     duration: float,
     *,
+    measurement: Callable[[Array], Any] | None = None,
+    preview: bool = False,
     noise: Any = 0.0,
     seed: int = 0,
     disturbance: Any = None,
@@ -47,19 +50,27 @@ def simulate(
     plant : Plant
         The true plant, which may differ from the controller's model. It is integrated accurately.
     controller : object
-        Anything with ``step(x, x_target, elapsed=...)`` and ``reset()``.
+        Anything with ``step(x, x_target, elapsed=...)`` and ``reset()``. It also gets the time,
+        if its `step` has the argument ``t``.
     x_start : array_like
         The state at time 0.
-    x_target : array_like or callable
-        The target, or a function of time that returns it.
+    x_target : array_like, callable or None
+        The target, or a function of time that returns it. For a controller with a fixed horizon,
+        it may have a column for each node.
     duration : float
         The time to simulate, in at most 5,000,000 steps.
+    measurement : callable, optional
+        ``y = measurement(x)`` is what the controller gets. By default that is the whole state, or
+        for an `OutputFeedback` what its estimator expects.
+    preview : bool
+        Whether a controller with a fixed horizon sees the function `x_target` at all of its
+        nodes. By default it gets the present value, and a change comes as a surprise.
     noise : float or array_like
-        The standard deviation of Gaussian measurement noise, for all states or for each.
+        The standard deviation of Gaussian measurement noise, for all components or for each.
     seed : int
         Seeds the noise.
     disturbance : array_like or callable, optional
-        A vector that is added to x', or a function of time that returns one.
+        A vector that is added to f, or a function of time that returns one.
     pushes : dict or list of pairs, optional
         ``{time: jump}``: at each time, the jump is added to the state.
     delay : float
@@ -84,29 +95,34 @@ def simulate(
     """
     plant = as_plant(plant)
     check_controller(controller, plant)
-    world = World(plant, x_start, u_start, delay, disturbance, pushes)
-    measure = _sensor(noise, seed, plant.n_states)
-    pace = _Pace(duration, clock, tiny_dt)
-    log = _Log(plant, world.x)
+    truth = TruePlant(plant, x_start, u_start, delay, disturbance, pushes)
+    if measurement is None:
+        measurement = getattr(controller, "measurement", None)
+    sensor = Sensor(measurement, noise, seed, truth.x)
+    reference = Reference(x_target, plant, controller, preview)
+    pace = _Pace(duration, clock, tiny_dt, plant.dt)
+    log = _Log(plant, truth, keeps_measurements=measurement is not None)
     bar = _Progress(pace.duration, progress)
+    timed = takes_time(controller)
     controller.reset()
     elapsed = None
     try:
-        while world.t < pace.duration:
-            target = x_target(world.t) if callable(x_target) else x_target
-            goal = as_vector(target, "x_target", plant.n_states, missing=np.nan)
-            command = controller.step(measure(world.x), target, elapsed=elapsed)
+        while truth.t < pace.duration:
+            y = sensor(truth.x)
+            target, goal = reference.at(truth.t)
+            now = {"t": truth.t} if timed else {}
+            command = controller.step(y.copy(), target, elapsed=elapsed, **now)
             u = as_vector(command.u, "the controller's input", plant.n_inputs)
-            period = pace.period(command, world.t)
-            if pace.stalled and not (world.eventful or callable(x_target)):
+            period = pace.period(command, truth.t)
+            if pace.stalled and not (truth.eventful or callable(x_target)):
                 return log.run("tiny_dt", f"dt fell to {command.dt:.3g} s, so time stood still")
             try:
-                world.run(u, pace.next_time(world.t, period))
+                truth.run(u, pace.next_time(truth.t, period))
             except IntegrationError as error:
-                return log.run("diverged", f"at t = {world.t:g}, {error}")
+                return log.run("diverged", f"at t = {truth.t:g}, {error}")
             elapsed = None if clock is None and period == command.dt else period
-            log.add(world, u, goal, command)
-            bar.show(world.t)
+            log.add(y, u, goal, command)
+            bar.show(truth.t)
     finally:
         bar.close()
     return log.run("finished", "")
@@ -126,21 +142,13 @@ def check_controller(controller: Any, plant: Plant) -> None:
         )
 
 
-def _sensor(noise: Any, seed: int, size: int) -> Callable[[Array], Array]:
-    deviation = as_vector(noise, "noise", size, broadcast=True)
-    if (deviation < 0).any():
-        raise ModelError(f"noise must be at least 0, not {noise!r}")
-    random = np.random.default_rng(as_count(seed, "seed", 0))
-    if not deviation.any():
-        return np.copy
-    return lambda x: x + deviation * random.standard_normal(size)
-
-
 class _Pace:
     """Decides how long each input is held."""
 
-    def __init__(self, duration: Any, clock: Any, tiny_dt: Any) -> None:
+    def __init__(self, duration: Any, clock: Any, tiny_dt: Any, plant_dt: float | None) -> None:
         self.duration = as_positive(duration, "duration")
+        if plant_dt is not None:
+            self._check_steps(self.duration / plant_dt, plant_dt)
         self.stalled = False
         self._clock = clock if clock is None or callable(clock) else as_positive(clock, "clock")
         tiny_dt = 5e-6 * self.duration if tiny_dt is None else tiny_dt
@@ -160,12 +168,17 @@ class _Pace:
             tiny = period <= self._tiny_dt and not regular
             self._tiny_steps = self._tiny_steps + 1 if tiny else 0
             self.stalled = self._tiny_steps > _TINY_STEPS
-        if self._steps > MAX_STEPS or (regular and self.duration - t > MAX_STEPS * period):
+        self._check_steps(self._steps, period)
+        if regular:
+            self._check_steps((self.duration - t) / period if period else np.inf, period)
+        return max(period, 1e-3 * self.duration) if self.stalled else period
+
+    def _check_steps(self, steps: float, period: float) -> None:
+        if steps > MAX_STEPS:
             raise ModelError(
                 f"duration = {self.duration:g} in steps of {period:g} is past the limit of "
                 f"{MAX_STEPS:,} steps"
             )
-        return max(period, 1e-3 * self.duration) if self.stalled else period
 
     def next_time(self, t: float, period: float) -> float:
         # Rounding in the sum of the periods must not leave a sliver for one more step.
@@ -175,14 +188,20 @@ class _Pace:
 class _Log:
     """Collects the steps of a run. It keeps no plans, so its memory stays small."""
 
-    def __init__(self, plant: Plant, x_start: Array) -> None:
-        self._plant = plant
-        self._numbers = [0.0, *x_start.tolist()]
+    def __init__(self, plant: Plant, truth: TruePlant, keeps_measurements: bool) -> None:
+        self._plant, self._truth = plant, truth
+        self._numbers = [0.0, *truth.x.tolist()]
         self._held: list[float] = []
         self._words: list[str] = []
+        self._measurements: list[Array] | None = [] if keeps_measurements else None
+        self._estimates: dict[int, Array] = {}
 
-    def add(self, world: World, u: Array, target: Array, command: Any) -> None:
-        self._numbers += world.t, *world.x.tolist()
+    def add(self, y: Array, u: Array, target: Array, command: Any) -> None:
+        if self._measurements is not None:
+            self._measurements.append(y)
+        if (estimate := getattr(command, "estimate", None)) is not None:
+            self._estimates[len(self._words) // 2] = np.array(estimate, dtype=float)
+        self._numbers += self._truth.t, *self._truth.x.tolist()
         self._held += command.N, command.dt, command.cpu_time, *u.tolist(), *target.tolist()
         self._words += command.mode, command.status
 
@@ -191,6 +210,11 @@ class _Log:
         n, m = plant.n_states, plant.n_inputs
         path = np.array(self._numbers).reshape(-1, 1 + n).T.copy()
         held = np.array(self._held, dtype=float).reshape(-1, 3 + m + n).T.copy()
+        estimates = None
+        if self._estimates:
+            estimates = np.full((n, held.shape[1]), np.nan)
+            estimates[:, list(self._estimates)] = np.transpose(list(self._estimates.values()))
+        knots, cubics = self._truth.path.cubics(path[0, -1])
         return Run(
             time=path[0],
             states=path[1:],
@@ -205,6 +229,10 @@ class _Log:
             input_names=plant.input_names,
             outcome=outcome,
             message=message,
+            measurements=np.transpose(self._measurements) if self._measurements else None,
+            estimates=estimates,
+            _knots=knots,
+            _cubics=cubics,
         )
 
 

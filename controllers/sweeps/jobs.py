@@ -61,13 +61,6 @@ class Job:
         return _kept.runner
 
 
-def twin_of(plant: Plant) -> Plant:
-    """Return a shallow copy. `copy.copy` would duplicate all the data that the function reads."""
-    twin = object.__new__(type(plant))
-    vars(twin).update(vars(plant))
-    return twin
-
-
 class _Pickler(cloudpickle.Pickler):
     """Sends a plant's function with the present values of its globals.
 
@@ -77,7 +70,7 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
         if not isinstance(item, Plant) or (snapshot := Snapshot(item.function)).obstacle:
             return super().reducer_override(item)
-        twin = twin_of(item)
+        twin = item.with_params(item.params)
         # A snapshot's arrays are read-only, and protocol 4 forgets that.
         twin.function = pickle.loads(cloudpickle.dumps(snapshot.rebuild(), protocol=4))
         return twin.__reduce_ex__(pickle.HIGHEST_PROTOCOL)

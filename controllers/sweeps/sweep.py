@@ -16,12 +16,13 @@ import numpy as np
 
 from ...hypergraph import ModelError
 from ...hypergraph.arguments import as_count
-from ...plants import Plant, as_plant
+from ...plants import as_plant
 from ..command import Controller
+from ..cores import usable_cores
 from ..planning.minimum_time import MinimumTime
 from ..simulation.loop import check_controller
-from .jobs import Job, Simulating, Solving, classes_restored, pack, twin_of
-from .workers import Pool, distribute, usable_cores
+from .jobs import Job, Simulating, Solving, classes_restored, pack
+from .workers import Pool, distribute
 
 MAX_CASES, MAX_WORKERS = 1_000_000, 1024
 # Enough chunks that all workers end together, yet large enough to hide the cost of sending one.
@@ -96,7 +97,10 @@ def solve_many(
     results = _sweep(Job(Solving, problem=problem), cases, executor, workers, chunk, progress)
     for result in results:
         if result.ok:
-            result.value.plant = _with_params(problem.plant, result.case.get("params"))
+            params = result.case.get("params")
+            result.value.plant = problem.plant.with_params(
+                problem.plant.params if params is None else params
+            )
     return results
 
 
@@ -132,13 +136,6 @@ def simulate_many(
     check_controller(controller, plant)
     job = Job(Simulating, plant=plant, controller=controller)
     return _sweep(job, cases, executor, workers, chunk, progress)
-
-
-def _with_params(plant: Plant, params: Any) -> Plant:
-    twin = twin_of(plant)
-    if plant.params is not None:
-        twin.params = np.copy(plant.params) if params is None else params
-    return twin
 
 
 def _sweep(

@@ -15,13 +15,6 @@ _IDLE_SECONDS = 30
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def usable_cores() -> int:
-    """Return how many cores this process may use, within a container's quota."""
-    import loky
-
-    return int(loky.cpu_count())
-
-
 class Pool(Executor):
     """A process for each running task, so that a crash loses that task alone.
 

@@ -123,3 +123,76 @@ def test_names_stay_text_in_csv_and_plots(tmp_path):
     single = plt.subplots()[1]
     assert run.plot(single) is single
     plt.close("all")
+
+
+MASS = Plant(lambda x, u: (x[1], u[0]), ["position", "speed"], 1)
+
+
+class Timed(Constant):
+    preview = np.array([0, 0.1, 0.2])
+
+    def step(self, x, x_target, *, elapsed=None, t=None):
+        self.seen.append((x, x_target, t))
+        return Command(np.array([self.u]), self.dt, 5, "mpc", "optimal", 0.0, estimate=x[:1] + 1)
+
+
+def test_time_reaches_the_plant_and_the_controller():
+    controller, plant = Timed(dt=0.5), Plant(lambda t, x, u: t * u, 1, 1, time_varying=True)
+    run = simulate(plant, controller, 0, None, 2)
+    assert run.states[0] == pytest.approx(run.time**2 / 2)
+    assert [seen[1:] for seen in controller.seen] == [(None, t) for t in (0, 0.5, 1, 1.5)]
+    assert np.isnan(run.targets).all()
+
+
+def test_a_reference_is_previewed_only_on_request():
+    controller = Timed(dt=1)
+    simulate(INTEGRATOR, controller, 0, lambda t: 2 * t, 2)
+    assert controller.seen[1][1] == 2
+    for target, preview in ((lambda t: 2 * t, True), (lambda t: [2 * (t + Timed.preview)], False)):
+        run = simulate(INTEGRATOR, controller, 0, target, 2, preview=preview)
+        assert np.array(controller.seen[1][1]) == pytest.approx(np.array([[2, 2.2, 2.4]]))
+        assert run.targets.tolist() == [[0, 2]]
+    with pytest.raises(ModelError, match="preview needs"):
+        simulate(INTEGRATOR, Constant(), 0, np.sin, 1, preview=True)
+
+
+@pytest.mark.parametrize("period", [0.1, 0.3, 0.04, 0.25])
+def test_a_discrete_plant_steps_on_its_own_clock(period):
+    counter = Plant(lambda x, u: x + u, 1, 1, dt=0.1)
+    run = simulate(counter, Constant(dt=period), 0, 0, 30, delay=0.2, u_start=-1, disturbance=1)
+    assert run.states[0, -1] == 2 * 298
+    assert run.at([0.25, 0.3, 0.39, 30])[0].tolist() == [[0, 2, 2, 596]]
+
+
+def test_measurements_and_estimates_are_recorded_and_drawn():
+    run = simulate(INTEGRATOR, Timed(), 0, 0, 1, measurement=lambda x: (2 * x, np.nan))
+    assert run.measurements[0] == pytest.approx(2 * run.time[:-1])
+    assert run.estimates[0] == pytest.approx(2 * run.time[:-1] + 1)
+    state, estimate, _ = run.plot()[0].lines
+    assert estimate.get_color() == state.get_color()
+    assert estimate.get_ydata() == pytest.approx(run.estimates[0])
+    plt.close("all")
+    with pytest.raises(ModelError, match="measurement <lambda>.*IndexError"):
+        simulate(INTEGRATOR, Timed(), 0, 0, 1, measurement=lambda x: x[3])
+
+
+def test_a_run_between_its_steps():
+    run = simulate(MASS, Constant(dt=1), [0, 0], {"speed": 0}, 2, delay=0.5, pushes={1.7: [3, 0]})
+    times = np.linspace(0, 2, 21)
+    moving = np.maximum(times - 0.5, 0)
+    states, inputs = run.at(times)
+    assert states == pytest.approx(np.array([moving**2 / 2 + 3 * (times > 1.69), moving]))
+    assert inputs.shape == (1, 21) and run.at(1.0)[0] == pytest.approx(run.states[:, 1])
+    stiff = simulate(Plant(lambda x, u: 1e3 * (u - x), 1, 1), Constant(dt=1), 0, 0, 2)
+    assert stiff.at(times)[0].max() < 1.001
+    with pytest.raises(ModelError, match="times must"):
+        run.at(2.1)
+
+
+def test_a_run_as_a_frame_and_in_a_notebook():
+    run = simulate(Plant(lambda x, u: u, ["<b>&"], ["dt"]), Timed(dt=0.5), 0, 3, 1)
+    frame = run.to_pandas()
+    assert frame["<b>&"].tolist() == pytest.approx([0, 0.5, 1])
+    assert frame["<b>&_estimate"].tolist() == pytest.approx([1, 1.5, np.nan], nan_ok=True)
+    assert frame["dt"].iloc[0].tolist() == [1, 0.5]
+    assert "&lt;b&gt;&amp;" in run._repr_html_() and "<b>" not in run._repr_html_()
