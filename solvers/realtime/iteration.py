@@ -1,0 +1,227 @@
+"""SQP iterations from the last primal-dual point.
+
+Each iteration has one linearisation, which also judges the step that led to it. Least-squares
+costs get the Gauss-Newton Hessian until that converges slowly. While the point hardly moves, the
+old factors serve for the new residuals.
+"""
+
+import math
+
+from ...hypergraph.assembly.evaluation import CURVATURES, VALUES
+from ...hypergraph.assembly.layout import set_curvature
+from ...hypergraph.assembly.structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONLY
+from ...hypergraph.native import Entry, call, compiled
+from ..clock import now
+from ..kkt.factor import largest
+from ..scaling import BEGIN, CONTRADICTION, FINISH, READY
+from .active_set import guess_working_set, solve_by_active_set, solve_on_old_factors
+from .interior import solve_by_interior_point
+from .point import (
+    evaluate,
+    keep_scales,
+    measure_error,
+    merit,
+    move,
+    plan_move,
+    pose_vectors,
+    recall_scales,
+    report_unchecked,
+    restore_start,
+    scale_matrices,
+    shift_start,
+)
+from .state import CONVERGED, INFEASIBLE, INVALID, RUNNING, STALLED, TIME, UNFINISHED, Iterate
+from .subproblem import INCONSISTENT, LATE, NOT_CONVEX, SOLVED
+
+# The task is this, or the address of an `IndexMap`, or 0 for no shift.
+RESUME = -1
+
+# After so many iterations that do not halve the error, a solver with more safeguards is quicker.
+_PATIENCE = 8
+_SHORTEST_SHARE = 0.01
+_CHECKS = 3
+# An iteration that leaves more of the error calls for better matrices.
+_SLOW = 0.3
+# Old factors slow the convergence by about the scaled distance from their own point.
+_LARGEST_DRIFT = 0.1
+
+
+@compiled
+def _begin(it: Iterate, index_map: int) -> int:
+    s = it.s
+    s.seconds, s.failures, it.q.factorisations = 0.0, 0, 0
+    it.iterations = it.linearisations = it.failed_checks = it.idle_iterations = it.reuses = 0
+    it.goal, it.share, it.is_exact = it.tolerance, 0.0, not it.gauss_newton
+    it.error = it.least_error = it.drift = math.inf
+    shift_start(it, index_map)
+    if not recall_scales(it):
+        set_curvature(s.p, GAUSS_NEWTON_COST_ONLY)
+        state = call(it.frame, (s, BEGIN))
+        if state != READY:
+            return INFEASIBLE if state == CONTRADICTION else INVALID
+        keep_scales(it)
+    return RUNNING
+
+
+@compiled
+def _linearise(it: Iterate) -> bool:
+    exact = it.is_exact and not it.reuses
+    set_curvature(it.s.p, FULL_CURVATURE if exact else GAUSS_NEWTON_COST_ONLY)
+    it.linearisations += 1
+    if not evaluate(it, CURVATURES):
+        return False
+    pose_vectors(it)
+    it.last_error, it.error = it.error, measure_error(it)
+    return it.error < math.inf
+
+
+@compiled
+def _has_lower_merit(it: Iterate) -> bool:
+    return merit(it) <= it.merit + 1e-12 * (abs(it.merit) + 1 / it.s.cost_weight)
+
+
+@compiled
+def _backtrack(it: Iterate) -> int:
+    """Shorten the last step until it lowers the merit function."""
+    it.drift, it.reuses, it.error = math.inf, 0, it.last_error
+    while it.share > _SHORTEST_SHARE:
+        move(it, it.share / 2)
+        if evaluate(it, VALUES) and _has_lower_merit(it):
+            return RUNNING
+    return STALLED
+
+
+@compiled
+def _passes_check(it: Iterate) -> bool:
+    s, p = it.s, it.s.p
+    for j in range(p.n):
+        s.centre[j], s.y[j] = p.x[j], 0.0
+        s.z[j] = s.bound_multipliers[p.component[j]] * s.cost_weight * s.unit[j]
+    for i in range(p.m):
+        s.lam[i], s.is_constant[i] = it.q.dual[p.n + i], False
+    set_curvature(p, GAUSS_NEWTON_COST_ONLY)
+    p.trust_jacobians = 0
+    state = call(it.frame, (s, FINISH))
+    p.trust_jacobians = 1
+    keep_scales(it)
+    tolerance = max(it.tolerance, 10 * p.noise)
+    margin = min(100 * tolerance, max(1e-5, 10 * tolerance))
+    return state == READY and max(s.infeasibility, s.stationarity, s.complementarity) <= margin
+
+
+@compiled
+def _conclude(it: Iterate) -> int:
+    """Run the final check. If it fails, go on with its scale factors and a tighter goal."""
+    if _passes_check(it):
+        return CONVERGED
+    it.failed_checks += 1
+    it.goal = 0.1 * min(it.goal, it.error)
+    it.error = it.least_error = it.drift = math.inf
+    it.share, it.reuses = 0.0, 0
+    return RUNNING if it.failed_checks < _CHECKS else STALLED
+
+
+@compiled
+def _solve_subproblem(it: Iterate) -> int:
+    q, p = it.q, it.s.p
+    q.tolerance = max(it.goal, p.noise)
+    if it.iterations == 0:
+        guess_working_set(q)
+    if it.reuses and solve_on_old_factors(q):
+        return SOLVED
+    it.drift = math.inf
+    if it.reuses and not it.gauss_newton:
+        # The curvature was left out, but the working set has changed.
+        it.reuses = 0
+        set_curvature(p, FULL_CURVATURE)
+        evaluate(it, CURVATURES)
+    it.reuses = 0
+    scale_matrices(it)
+    outcome = solve_by_active_set(q)
+    if outcome == NOT_CONVEX and it.gauss_newton and p.curvature == FULL_CURVATURE:
+        set_curvature(p, GAUSS_NEWTON_COST_ONLY)
+        outcome = solve_by_active_set(q)
+    if outcome == SOLVED:
+        it.drift = 0.0
+    elif outcome != LATE:
+        outcome = solve_by_interior_point(q, it.limits)
+    return outcome
+
+
+@compiled
+def _choose_next_matrices(it: Iterate) -> None:
+    """Decide whether the next iteration keeps the factors, and else which Hessian it gets."""
+    it.drift += largest(it.q.step, it.s.p.n)
+    if it.is_exact:
+        # Newton's method is only worth cutting short for its last step.
+        it.reuses = it.error * it.drift * it.drift < it.goal
+    else:
+        it.reuses = it.drift < _LARGEST_DRIFT
+
+
+@compiled
+def _note_progress(it: Iterate) -> None:
+    if it.error < 0.5 * it.least_error:
+        it.least_error, it.idle_iterations = it.error, 0
+    else:
+        it.idle_iterations += 1
+    if it.error > _SLOW * it.last_error and it.iterations > 1:
+        it.is_exact |= not it.reuses
+        it.reuses = 0 if it.gauss_newton else it.reuses
+        it.drift = math.inf
+
+
+@compiled
+def _stop_early(it: Iterate) -> int:
+    """Keep as much of the last step as leaves the functions defined."""
+    while not evaluate(it, VALUES):
+        if it.share <= _SHORTEST_SHARE:
+            return INVALID
+        move(it, it.share / 2)
+    return UNFINISHED
+
+
+@compiled
+def _iterate(it: Iterate) -> int:
+    if it.fixed_iterations and it.linearisations >= it.fixed_iterations:
+        return _stop_early(it)
+    if not _linearise(it):
+        return _backtrack(it) if it.share > 0 else INVALID
+    if it.error <= it.goal:
+        return _conclude(it)
+    # The merit function alone would reject good steps along curved constraints.
+    if it.share == 1 and it.error > 0.9 * it.least_error and not _has_lower_merit(it):
+        return _backtrack(it)
+    _note_progress(it)
+    if it.idle_iterations >= _PATIENCE or it.iterations >= it.max_iterations:
+        return STALLED
+    if now(it.q.clock) > it.q.deadline:
+        return TIME
+    outcome = _solve_subproblem(it)
+    if outcome != SOLVED:
+        return TIME if outcome == LATE else INFEASIBLE if outcome == INCONSISTENT else STALLED
+    plan_move(it)
+    move(it, 1.0)
+    it.iterations += 1
+    _choose_next_matrices(it)
+    return RUNNING
+
+
+@Entry
+def advance(it: Iterate, task: int) -> int:
+    """Begin or resume a step, and run until it ends or its slice of time is over."""
+    s = it.s
+    pause = now(s.clock) + it.slice
+    status = RUNNING if task == RESUME else _begin(it, task)
+    while status == RUNNING:
+        status = _iterate(it)
+        if now(s.clock) > pause:
+            break
+    set_curvature(s.p, FULL_CURVATURE)
+    if status in (UNFINISHED, TIME):
+        report_unchecked(it)
+    elif status not in (RUNNING, CONVERGED):
+        restore_start(it)
+        s.cost = math.nan
+        s.violation = s.infeasibility = s.stationarity = s.complementarity = math.inf
+    return status

@@ -1,0 +1,70 @@
+"""What the compiled step keeps, during one step and from one step to the next."""
+
+from ...hypergraph.native import Floats, Ints, Struct
+from ..scaled import Scaled
+from .interior import Limits
+from .subproblem import Subproblem
+
+RUNNING, CONVERGED, UNFINISHED, TIME, STALLED, INFEASIBLE, INVALID = range(7)
+STATUSES = (
+    "running",
+    "converged",
+    "unfinished",
+    "time_limit",
+    "stalled",
+    "infeasible",
+    "invalid_number",
+)
+
+
+class IndexMap(Struct):
+    """Where each entry of the flat arrays comes from."""
+
+    components: Ints
+    rows: Ints
+
+
+class Iterate(Struct):
+    """The iteration. Its point is in the flat arrays of `s`, in the user's units."""
+
+    s: Scaled
+    q: Subproblem
+    limits: Limits
+    frame: int  # the address of the final check
+    no_map: IndexMap  # gives `struct_at` its type
+    rows: int  # the length of the flat multipliers
+
+    tolerance: float
+    max_iterations: int
+    fixed_iterations: int  # if not 0, stop after so many linearisations
+    gauss_newton: int
+    has_jacobians: int
+    slice: float  # after how many seconds to return to Python, which then looks for Ctrl-C
+
+    # The scale factors by position in the graph, where they outlast a change of layout; 0 if none.
+    component_unit: Floats
+    row_weight: Floats
+
+    # The flat arrays as they were after the shift.
+    start_values: Floats
+    start_multipliers: Floats
+    start_bound_multipliers: Floats
+
+    # The last step, in the user's units: the variables, and then the rows' multipliers.
+    origin: Floats
+    change: Floats
+    penalty: Floats  # of each row in the merit function
+    merit: float  # at the origin
+    share: float  # of the step that has been taken
+
+    iterations: int
+    linearisations: int
+    goal: float  # the tolerance, tightened after a failed check
+    failed_checks: int
+    error: float
+    last_error: float
+    least_error: float
+    idle_iterations: int  # since the error last fell to half
+    is_exact: int  # whether the Hessian is the Lagrangian's
+    drift: float  # how far the point is from where the factors were made; inf if they are no use
+    reuses: int  # whether the present iteration means to keep those factors
