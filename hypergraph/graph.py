@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from . import admission
-from .arguments import Array, as_array, as_attribute, as_bounds, as_choice, as_vector
+from .arguments import Array, as_array, as_attribute, as_bounds, as_vector
 from .edge_types import EdgeType, penalty, softened
 from .errors import ModelError
 from .handles import Edge, EdgeArray, Numbering, Vertex, VertexArray, VertexRun
 from .sparsity.view import View
-from .storage import Batch, Table
+from .storage import Batch, Store
 
 
-class Graph:
+class Graph(Store):
     """A nonlinear program. Vertices hold its variables and parameters, edges its terms.
 
     It holds at most 20,000,000 numbers, and one edge reads at most 2,000 free ones. An edge type
@@ -35,20 +35,11 @@ class Graph:
     """
 
     def __init__(self) -> None:
-        self._components = Table(
-            value=np.float64, lower=np.float64, upper=np.float64, scale=np.float64, fixed=np.bool_
-        )
-        self._rows = Table()
-        self._batches: dict[Any, Batch] = {}
+        super().__init__()
         self._frozen: dict[EdgeType, EdgeType] = {}
-        self._groups: dict[VertexArray | EdgeArray, None] = {}
         # Kept here and not in the handles, or pickle would recurse along every chain of edges.
         self._readers: dict[VertexArray, dict[EdgeArray, None]] = {}
-        # Additions and removals count as revisions. Windows, masks and bounds count as switches,
-        # which leave every array where it is.
-        self._revision = 0
         self.identity = uuid.uuid4().int
-        self._switches = 0
         self.workspaces: dict[Any, Any] = {}
         self.lock = threading.RLock()
 
@@ -311,9 +302,8 @@ class Graph:
         del self._groups[group]
 
     def _members(self, kind: type) -> list[Any]:
-        members = [
-            group[k] for group in self._groups if type(group) is kind for k in range(*group.window)
-        ]
+        groups: list[Any] = [group for group in self._groups if type(group) is kind]
+        members = [group[k] for group in groups for k in range(*group.window)]
 
         def place(member: Any) -> tuple[float, float]:
             rank = member._group.numbering and member._group.numbering.rank
@@ -330,37 +320,6 @@ class Graph:
     def edges(self) -> list[Edge]:
         """The edges of the problem, in the order of the Jacobian's rows."""
         return self._members(EdgeArray)
-
-    @property
-    def values(self) -> Array:
-        """The live, flat array of all values; a vertex's `span` indexes it.
-
-        Writes to it are not checked. Adding a vertex may replace it.
-        """
-        return self._components.value[: self._components.size]
-
-    @property
-    def revision(self) -> int:
-        """A count that rises with each addition and removal."""
-        return self._revision
-
-    @property
-    def births(self) -> tuple[Any, Any]:
-        """The revision that added each entry of `values`, and each of a flat multiplier array."""
-        return self._components.birth[: self._components.size], self._rows.birth[: self._rows.size]
-
-    def live(self, attribute: str) -> Any:
-        """Return the live, flat array of "value", "lower", "upper", "scale" or "fixed".
-
-        This is for loops in which the checks of `Vertex.update` would show. Call `switched`
-        after writing to bounds or masks. Adding a vertex may replace the array.
-        """
-        as_choice(attribute, "attribute", ("value", "lower", "upper", "scale", "fixed"))
-        return getattr(self._components, attribute)[: self._components.size]
-
-    def switched(self) -> None:
-        """Report that bounds or masks were changed through `live`."""
-        self._switches += 1
 
     def vertex_at(self, position: int) -> tuple[Vertex, int]:
         """Return the vertex and the component at a position in `values`."""

@@ -5,18 +5,15 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .arguments import Array, as_attribute, as_bounds, as_indices
+from .edge_types import EdgeType
 from .errors import ModelError
-
-if TYPE_CHECKING:
-    from .edge_types import EdgeType
-    from .graph import Graph
-    from .storage import Batch, Table
+from .storage import Batch, Store, Table
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,7 @@ class Numbering:
 class _Group:
     """Adjacent members in a table, of which those in a window are switched on."""
 
-    def __init__(self, graph: Graph, name: str, count: int, numbering: Numbering | None) -> None:
+    def __init__(self, graph: Store, name: str, count: int, numbering: Numbering | None) -> None:
         self.graph, self.name, self.numbering = graph, name, numbering
         self._count, self._window = count, (0, count)
         self._start, self._width = 0, 1
@@ -111,8 +108,8 @@ class _Member:
         return f"{type(self).__name__}({self.name!r})"
 
     @property
-    def graph(self) -> Graph:
-        """The graph that it belongs to."""
+    def graph(self) -> Any:
+        """The `Graph` that it belongs to."""
         return self._group.graph
 
     @property
@@ -212,7 +209,7 @@ class VertexArray(_Group, _Values):
 
     def __init__(
         self,
-        graph: Graph,
+        graph: Store,
         name: str,
         shape: tuple[int, ...],
         labels: Sequence[str] | None,
@@ -274,7 +271,7 @@ class EdgeArray(_Group):
 
     def __init__(
         self,
-        graph: Graph,
+        graph: Store,
         name: str,
         batch: Batch,
         arguments: list[VertexRun],

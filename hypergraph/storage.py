@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .arguments import Array, as_choice
 from .edge_types import EdgeType
 from .errors import ModelError
 from .kernels.routine import Routine
@@ -87,3 +88,51 @@ class Batch(Table):
                 f"the jacobian of {edge_type.name} returns {jacobian.outputs} numbers, which is no "
                 f"matrix of {routine.outputs} rows and at most {routine.inputs} columns"
             )
+
+
+class Store:
+    """The tables of a graph: all that its handles and its programs need of it."""
+
+    def __init__(self) -> None:
+        self._components = Table(
+            value=np.float64, lower=np.float64, upper=np.float64, scale=np.float64, fixed=np.bool_
+        )
+        self._rows = Table()
+        self._batches: dict[Any, Batch] = {}
+        # The arrays of vertices and of edges, in the order in which they were added.
+        self._groups: dict[Any, None] = {}
+        # Additions and removals count as revisions. Windows, masks and bounds count as switches,
+        # which leave every array where it is.
+        self._revision = 0
+        self._switches = 0
+
+    @property
+    def values(self) -> Array:
+        """The live, flat array of all values; a vertex's `span` indexes it.
+
+        Writes to it are not checked. Adding a vertex may replace it.
+        """
+        return self._components.value[: self._components.size]
+
+    @property
+    def revision(self) -> int:
+        """A count that rises with each addition and removal."""
+        return self._revision
+
+    @property
+    def births(self) -> tuple[Any, Any]:
+        """The revision that added each entry of `values`, and each of a flat multiplier array."""
+        return self._components.birth[: self._components.size], self._rows.birth[: self._rows.size]
+
+    def live(self, attribute: str) -> Any:
+        """Return the live, flat array of "value", "lower", "upper", "scale" or "fixed".
+
+        This is for loops in which the checks of `Vertex.update` would show. Call `switched`
+        after writing to bounds or masks. Adding a vertex may replace the array.
+        """
+        as_choice(attribute, "attribute", ("value", "lower", "upper", "scale", "fixed"))
+        return getattr(self._components, attribute)[: self._components.size]
+
+    def switched(self) -> None:
+        """Report that bounds or masks were changed through `live`."""
+        self._switches += 1

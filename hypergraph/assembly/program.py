@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from ..admission import check_edge_size
 from ..arguments import Array, as_choice
 from ..errors import ModelError
+from ..handles import Edge
 from ..kernels.interrupts import interruptible
 from ..kernels.vector_code import WIDTH
-from ..storage import Batch
+from ..storage import Batch, Store
 from . import layout
 from .evaluation import CURVATURES, SLOPES, evaluate
 from .exact import DERIVATIVES, exact_schedule
 from .stencil import Recipe, attach_edges, attach_kernels, build_stencil
 from .structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONLY, LANES, Arrays, Scratch, Stencil
-
-if TYPE_CHECKING:
-    from ..graph import Graph
-    from ..handles import Edge
 
 DIFFERENCES = ("accurate", "paper")
 
@@ -57,13 +55,14 @@ class Program:
 
     def __init__(
         self,
-        graph: Graph,
+        graph: Store,
         *,
         exact: bool = True,
         differences: str = "accurate",
         derivatives: str = "differences",
     ) -> None:
-        self.graph, self.exact = graph, exact
+        self.graph: Any = graph
+        self.exact = exact
         self.derivatives = as_choice(derivatives, "derivatives", DERIVATIVES)
         if (derivatives, differences) == ("auto", "paper"):
             self.derivatives = "differences"
@@ -162,7 +161,7 @@ class Program:
             if not (is_axis & ~known).any():
                 return self._parts[batch]
             is_axis |= known
-        self.graph.check_edge_size(int(is_axis.sum()), batch.edge_type.name)
+        check_edge_size(int(is_axis.sum()), batch.edge_type.name)
         recipe = Recipe(batch, is_axis, self.exact)
         return recipe, build_stencil(recipe)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +13,7 @@ from ..assembly.program import Program
 from ..errors import DenseBlockWarning, ModelError
 from ..handles import EdgeArray, VertexArray
 from ..native import Flags, Ints
-from ..storage import Table
-
-if TYPE_CHECKING:
-    from ..graph import Graph
+from ..storage import Store, Table
 
 
 class View:
@@ -34,9 +31,9 @@ class View:
         The inverse permutations.
     """
 
-    def __init__(self, graph: Graph, exact: bool, differences: str = "accurate") -> None:
+    def __init__(self, graph: Store, exact: bool, differences: str = "accurate") -> None:
         require_graph(graph)
-        self.graph = graph
+        self.graph: Any = graph
         self.program = Program(graph, exact=bool(exact), differences=differences)
         self.program.refresh()
         p = self.program.arrays
@@ -104,9 +101,7 @@ class View:
 
 def require_graph(graph: Any) -> None:
     """Refuse anything but a graph."""
-    from ..graph import Graph
-
-    if not isinstance(graph, Graph):
+    if not isinstance(graph, Store):
         hint = "; its build method returns one" if hasattr(graph, "build") else ""
         raise ModelError(f"graph must be a Graph, not {type(graph).__name__}{hint}")
 
