@@ -86,7 +86,7 @@ class Completion:
         identity = np.eye(lower.size)
         self._stencil = _STEP * np.hstack([np.zeros((lower.size, 1)), identity, -identity])
         self._rows = np.ones(free.size + len(self._quaternions), dtype=bool)
-        self._reachable = self._rows
+        self._reachable: Mask = self._rows
         self._model: _Linearization | None = None
         self._last: Rest | None = None
 
@@ -144,7 +144,7 @@ class Completion:
             if not point[part].any():  # Zero has no direction in which to grow.
                 point[part.start + self.free[part].argmax()] = 1.0
         depends = self._dependence(motions, point)
-        self._reachable = depends[:, self._unknown].any(axis=1)
+        self._reachable = np.asarray(depends[:, self._unknown].any(axis=1))
         self.idle = self.free & ~depends[:, : self._n].any(axis=0)
         every, needed = np.ones(len(depends), dtype=bool), self._needed_rows(depends)
         if not needed.all():

@@ -11,6 +11,7 @@ from ..hypergraph.arguments import Array, as_array
 from ..hypergraph.errors import ModelError
 from .models import ecp220, van_der_pol
 from .plant import Plant
+from .systems import nonlinear_plant, realize, sample_time
 
 
 def linear_plant(
@@ -40,7 +41,7 @@ def linear_plant(
     if _is_state_space(A):
         if B is not None:
             raise ModelError("B must be left out when A is a state-space object")
-        dt = _sample_time(A) if dt is None else dt
+        dt = sample_time(A) if dt is None else dt
         states = getattr(A, "state_labels", None) if states is None else states
         inputs = getattr(A, "input_labels", None) if inputs is None else inputs
         A, B = A.A, A.B
@@ -61,26 +62,29 @@ def linear_plant(
 
 
 def as_plant(plant: Any) -> Plant:
-    """Return a `Plant` for a plant, an uncalled built-in model or a state-space object."""
+    """Return a `Plant` for a plant, an uncalled built-in model, or another library's system.
+
+    State-space systems and transfer functions may come from python-control or scipy.signal. The
+    states of a transfer function are its outputs and their derivatives. The params of a
+    ``NonlinearIOSystem`` that are numbers become the plant's `params`, in their order.
+    """
     if isinstance(plant, Plant):
         return plant
     if plant is van_der_pol or plant is ecp220:
         return plant()
     if _is_state_space(plant):
         return linear_plant(plant)
-    advice = ""
-    if hasattr(plant, "den") or hasattr(plant, "zeros"):
-        advice = "; convert a transfer function to state space first"
-    elif callable(plant):
-        advice = "; wrap a function as Plant(function, states, inputs)"
+    if hasattr(plant, "den") or hasattr(plant, "to_zpk"):
+        A, B, states = realize(plant)
+        inputs = getattr(plant, "input_labels", None)
+        return linear_plant(A, B, states=states, inputs=inputs, dt=sample_time(plant))
+    if hasattr(plant, "updfcn"):
+        return nonlinear_plant(plant)
+    advice = "; wrap a function as Plant(function, states, inputs)" if callable(plant) else ""
     raise ModelError(
-        f"plant must be a Plant or a state-space object, not a {type(plant).__name__}{advice}"
+        "plant must be a Plant or a system of python-control or scipy.signal, "
+        f"not a {type(plant).__name__}{advice}"
     )
-
-
-def _sample_time(system: Any) -> float | None:
-    """Both libraries mark continuous time by 0 or None, and an unstated sample time by True."""
-    return float(system.dt) if getattr(system, "dt", None) else None
 
 
 def _is_state_space(value: Any) -> bool:

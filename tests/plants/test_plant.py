@@ -102,7 +102,5 @@ def test_conversions():
     assert linear_plant(MATRICES[0], [0, 1])([1, 2], 4).tolist() == [2, -4]
     with pytest.raises(ModelError, match="Plant\\(function"):
         as_plant(cart)
-    with pytest.raises(ModelError, match="transfer function"):
-        as_plant(control.tf(1, [1, 1]))
     with pytest.raises(ModelError, match="B must have 2 rows"):
         linear_plant(MATRICES[0], [0, 1, 2])
