@@ -166,7 +166,7 @@ def structure_report(graph: Graph, exact: bool = False, *, ordering: Any = None)
 
 
 def _orders(view: View, kkt: Any, ordering: Any) -> dict[str, Ints]:
-    from ..assembly.ordering import elimination_order
+    from ..ordering.choice import elimination_order
 
     size = kkt.shape[0]
     ours = np.r_[view.column_of, view.n + view.row_of][elimination_order(view.program)]

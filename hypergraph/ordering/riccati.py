@@ -1,27 +1,23 @@
-"""An elimination order for the KKT matrix that keeps fill low and needs no pivoting.
+"""Minimum degree with two rules for constraints, which give a Riccati recursion on a chain.
 
-It is minimum degree, with three additions:
-
-- An equality forms a 2 x 2 pivot with one of its variables, by preference that of its last linear
-  term. Such a pivot is regular whatever the Hessian holds.
 - A variable is held back while it touches the rows of another edge, so that lone variables'
-  pivots tend to be those of the reduced Hessian. On a chain, these two rules give a Riccati
-  recursion. The delay is finite, so that on a mesh the degree soon decides.
-- Nodes with very many neighbours come last and are not tracked, which keeps the work linear.
+  pivots tend to be those of the reduced Hessian. The delay is finite, so that on a mesh the
+  degree soon decides.
+- Edges take turns: the pairs of one edge are eliminated together.
 
-Nodes 0 to n - 1 are the program's columns, and n + i is its row i.
+Cliques are formed entry by entry. That takes as long as a factorisation in scalar code, so the
+work is limited, and graphs that need more are left to the other orderings.
 """
-
-import math
 
 import numpy as np
 
-from ..errors import ModelError
+from ..assembly.structs import Arrays
 from ..native import Entry, Flags, Ints, Struct, compiled, scalar_loops, tail
-from .program import Program
-from .structs import Arrays
+from .pattern import Pattern
 
-MAX_FILL = 400_000_000
+_FINISHED, _POOL_FULL, _TOO_WIDE = range(3)
+# The pairs of an edge with this many rows stay strictly together, to become one dense block.
+_BLOCK_ROWS = 5
 
 
 class Elimination(Struct):
@@ -32,15 +28,15 @@ class Elimination(Struct):
     """
 
     p: Arrays
+    g: Pattern
     nodes: int
+    budget: int  # of visits to the entries of cliques
     pool: Ints
     pool_size: int
     used: int
     start: Ints
     degree: Ints
     room: Ints
-    partner: Ints
-    dense: Flags
     begun: Flags  # for each edge, under its first row
     mark: Ints
     stamp: int
@@ -61,23 +57,6 @@ class Elimination(Struct):
     length: Ints
 
 
-@scalar_loops
-def _connect(e: Elimination, store: bool) -> None:
-    """Count each node's neighbours, repeats included, and list them if `store` is set."""
-    p = e.p
-    for k in range(p.jacobian_size + p.hessian_size):
-        if k < p.jacobian_size:
-            a, b = p.jacobian_column[k], p.n + p.jacobian_row[k]
-        else:
-            a, b = p.hessian_column[k - p.jacobian_size], p.hessian_row[k - p.jacobian_size]
-        if a != b:
-            if store:
-                e.pool[e.start[a] + e.degree[a]] = b
-                e.pool[e.start[b] + e.degree[b]] = a
-            e.degree[a] += 1
-            e.degree[b] += 1
-
-
 @compiled
 def _gather(e: Elimination, node: int, into: int, count: int) -> int:
     """Append a node's unmarked neighbours to the list at `into`, mark them, and count."""
@@ -92,29 +71,18 @@ def _gather(e: Elimination, node: int, into: int, count: int) -> int:
 
 @scalar_loops
 def _build(e: Elimination) -> None:
-    p = e.p
-    for node in range(e.nodes):
-        e.degree[node] = e.mark[node] = e.begun[node] = 0
-        e.partner[node] = e.key[node] = -1
-    _connect(e, False)
+    g = e.g
     e.used = e.stamp = e.pivots = e.lowest = e.delay = 0
     for node in range(e.nodes):
-        e.start[node], e.room[node] = e.used, e.degree[node] + 4
-        e.used += e.room[node]
-        e.degree[node] = 0
-    _connect(e, True)
-    for node in range(e.nodes):
-        e.stamp += 1
-        e.degree[node] = _gather(e, node, e.start[node], 0)
-        e.dense[node] = e.degree[node] > 16 + 4 * math.sqrt(e.nodes)
-        if not e.dense[node] and node >= p.n:
+        degree = g.start[node + 1] - g.start[node]
+        e.start[node], e.degree[node], e.room[node] = e.used, degree, degree + 4
+        e.mark[node], e.begun[node], e.key[node] = 0, False, -1
+        for k in range(degree):
+            e.pool[e.used + k] = g.neighbours[g.start[node] + k]
+        e.used += degree + 4
+        if not g.dense[node] and node >= e.p.n:
             # Enough to outlast a chain's front, whose width is about that of its widest row.
-            e.delay = max(e.delay, 4 * e.degree[node] + 8)
-    for k in range(p.jacobian_size):
-        a, b = p.jacobian_column[k], p.n + p.jacobian_row[k]
-        single = e.partner[a] < 0 and e.partner[b] < 0 and not e.dense[a] and not e.dense[b]
-        if single and p.is_leading[k] and not p.is_inequality[b - p.n]:
-            e.partner[a], e.partner[b] = b, a
+            e.delay = max(e.delay, 4 * degree + 8)
 
 
 @compiled
@@ -129,27 +97,35 @@ def _unlist(e: Elimination, node: int) -> None:
 
 @compiled
 def _is_held_back(e: Elimination, variable: int) -> bool:
-    n, partner = e.p.n, e.partner[variable]
+    n, partner = e.p.n, e.g.partner[variable]
     own_edge = e.p.row_edge[partner - n] if partner >= 0 else -1
     for k in range(e.start[variable], e.start[variable] + e.degree[variable]):
         other = e.pool[k]
-        if other >= n and not e.dense[other] and e.p.row_edge[other - n] != own_edge:
+        if other >= n and not e.g.dense[other] and e.p.row_edge[other - n] != own_edge:
             return True
     return False
+
+
+@compiled
+def _is_block(p: Arrays, row: int) -> bool:
+    last = p.row_edge[row] + _BLOCK_ROWS - 1
+    return last < p.m and p.row_edge[last] == p.row_edge[row]
 
 
 @scalar_loops
 def _enlist(e: Elimination, node: int) -> None:
     """Queue the pivot that a node belongs to under its present key."""
-    key, partner = e.degree[node], e.partner[node]
+    key, partner = e.degree[node], e.g.partner[node]
     if partner >= 0:
         node, key = min(node, partner), key + e.degree[partner]
         if _is_held_back(e, node):
             key += e.delay
-        elif not e.begun[e.p.row_edge[e.partner[node] - e.p.n]]:
+        elif not e.begun[e.p.row_edge[e.g.partner[node] - e.p.n]]:
             # Edges take turns and are finished once begun. By degree alone, the rows of one
             # state would run ahead of the others and widen the front.
             key = max(key, e.delay)
+        elif _is_block(e.p, e.g.partner[node] - e.p.n):
+            key = 0
     elif node < e.p.n and _is_held_back(e, node):
         key += 2 * e.delay
     key = min(key, e.keys - 1)
@@ -174,7 +150,7 @@ def _record(e: Elimination, node: int, partner: int, pattern: int, length: int) 
 @scalar_loops
 def _eliminate(e: Elimination, node: int) -> bool:
     """Make a clique of a pivot's neighbours. Return False if the pool is too small."""
-    partner = e.partner[node]
+    partner = e.g.partner[node]
     second = node if partner < 0 else partner
     if e.used + e.degree[node] + e.degree[second] > e.pool_size:
         return False
@@ -184,9 +160,10 @@ def _eliminate(e: Elimination, node: int) -> bool:
     _record(e, node, partner, e.used, length)
     clique, stamp = tail(e.pool, e.used), e.stamp
     e.used += length
+    e.budget -= length * length
     for k in range(length):
         other = clique[k]
-        if e.dense[other]:
+        if e.g.dense[other]:
             continue
         old = tail(e.pool, e.start[other])
         kept = 0
@@ -206,7 +183,7 @@ def _eliminate(e: Elimination, node: int) -> bool:
             kept += i != k
         e.degree[other] = kept
     for k in range(length):
-        if not e.dense[clique[k]]:
+        if not e.g.dense[clique[k]]:
             _enlist(e, clique[k])
     return True
 
@@ -221,17 +198,16 @@ def _begin_edge(e: Elimination, row: int) -> None:
         for other in range(edge, p.m):
             if p.row_edge[other] != edge:
                 break
-            variable = e.partner[p.n + other]
+            variable = e.g.partner[p.n + other]
             if variable >= 0 and e.key[variable] >= 0:
                 _enlist(e, variable)
 
 
 @Entry
 def _order(e: Elimination, task: int) -> int:
-    """Order all nodes. Return 0 if the pool is too small."""
     _build(e)
     for node in range(e.nodes):
-        if not e.dense[node]:
+        if not e.g.dense[node]:
             _enlist(e, node)
     while e.lowest < e.keys:
         node = e.head[e.lowest]
@@ -240,44 +216,42 @@ def _order(e: Elimination, task: int) -> int:
             continue
         _unlist(e, node)
         if not _eliminate(e, node):
-            return 0
+            return _POOL_FULL
+        if e.budget < 0:
+            return _TOO_WIDE
         if e.row[e.pivots - 1] >= 0:
             _begin_edge(e, e.row[e.pivots - 1] - e.p.n)
     if e.used + e.nodes > e.pool_size:
-        return 0
+        return _POOL_FULL
     # The dense nodes form one clique, rows first.
     first = e.used
     for node in range(e.nodes - 1, -1, -1):
-        if e.dense[node]:
+        if e.g.dense[node]:
             e.pool[e.used] = node
             e.used += 1
     for k in range(first, e.used):
         _record(e, e.pool[k], -1, k + 1, e.used - k - 1)
-    return 1
+    return _FINISHED
 
 
-def eliminate(p: Arrays) -> Elimination:
-    """Find the pivots, their order and the factor's pattern for the present layout."""
+def eliminate(g: Pattern, budget: int) -> Elimination | None:
+    """Find the pivots, their order and the factor's pattern, or give up at the `budget`."""
     e = Elimination()
-    e.p, e.nodes = p, p.n + p.m
-    e.reserve(e.nodes, "start degree room partner dense begun mark key after before")
+    e.p, e.g, e.nodes = g.p, g, g.nodes
+    e.reserve(e.nodes, "start degree room begun mark key after before")
     e.reserve(e.nodes, "variable row pattern length")
-    size = 8 * (p.jacobian_size + p.hessian_size) + 16 * e.nodes
+    size = 8 * int(g.start[-1]) + 16 * e.nodes
     e.keys = 3 * e.nodes + 64
     while True:
         e.head = np.full(e.keys, -1, dtype=np.int64)
-        e.pool, e.pool_size = np.empty(size, dtype=np.int64), size
-        finished = _order(e)
-        if e.length[: e.pivots].sum() > MAX_FILL:
-            raise ModelError(f"the graph's factor would pass the limit of {MAX_FILL:,} entries")
-        if finished:
-            return e
+        e.pool, e.pool_size, e.budget = np.empty(size, dtype=np.int64), size, budget
+        outcome = _order(e)
+        if outcome != _POOL_FULL:
+            return e if outcome == _FINISHED else None
         size *= 3
 
 
-def elimination_order(program: Program) -> Ints:
-    """Return the nodes of the KKT matrix in the order in which `InteriorPoint` eliminates them."""
-    program.refresh()
-    e = eliminate(program.arrays)
+def order_of(e: Elimination) -> Ints:
+    """Return the nodes from first to last."""
     nodes = np.column_stack([e.variable[: e.pivots], e.row[: e.pivots]]).ravel()
     return nodes[nodes >= 0]

@@ -1,0 +1,121 @@
+"""Choose among the orderings, and between scalar and dense elimination."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from ..assembly.program import Program
+from ..assembly.structs import Arrays
+from ..errors import ModelError
+from ..native import Ints
+from .amd import approximate_minimum_degree
+from .dissection import nested_dissection
+from .pattern import Pattern, pattern_of
+from .riccati import Elimination, eliminate, order_of
+from .tree import Tree, size_of, tree_of
+
+MAX_FILL = 400_000_000
+# Scalar code is quicker where the columns are shorter than this, on average over their entries.
+_NARROW = 11
+# Below so many updates either way takes microseconds, and dense kernels need not be compiled.
+_FEW_UPDATES = 5_000
+# The exact ordering may always visit so many entries, which takes some tens of milliseconds.
+_LEAST_BUDGET = 20_000_000
+# Without rows it has no advantage, so it gets only graphs of fewer links than this.
+_FEW_LINKS = 20_000
+# METIS takes about as long per link as this many multiplications do in a dozen factorisations.
+_DISSECTION_COST = 1_000
+_DISSECTION_SECONDS = 2e-6
+
+
+class OutOfTime(Exception):
+    """The deadline passed while a large graph was being ordered."""
+
+
+class _Pivots(NamedTuple):
+    """The graph in which a pair is one node and dense nodes are left out."""
+
+    leaders: Ints  # the first node of each pivot
+    start: Ints
+    neighbours: Ints
+    weight: Ints
+
+
+def _pivots(g: Pattern) -> _Pivots:
+    nodes, paired = np.arange(g.nodes), g.partner >= 0
+    if not paired.any() and not g.dense.any():
+        return _Pivots(nodes, g.start, g.neighbours, np.ones(g.nodes, dtype=np.int64))
+    leaders = np.flatnonzero(~g.dense & (~paired | (nodes < g.partner)))
+    count, pivot = len(leaders), np.full(g.nodes, -1)
+    pivot[leaders] = np.arange(count)
+    pivot[paired] = pivot[np.minimum(nodes, g.partner)[paired]]
+    one, other = np.repeat(pivot, np.diff(g.start)), pivot[g.neighbours[: g.start[-1]]]
+    links = np.sort((one * count + other)[(one != other) & (one >= 0) & (other >= 0)])
+    links = links[np.diff(links, prepend=-1) != 0]
+    start = np.searchsorted(links, np.arange(count + 1) * count)
+    return _Pivots(leaders, start, links % max(count, 1), 1 + paired[leaders].astype(np.int64))
+
+
+def _tree(g: Pattern, leaders: Ints) -> Tree:
+    """Return the tree in which each row follows its variable, and dense nodes come last."""
+    nodes = np.column_stack([leaders, g.partner[leaders]]).ravel()
+    return tree_of(g, np.concatenate([nodes[nodes >= 0], np.flatnonzero(g.dense)[::-1]]))
+
+
+def _order_large(g: Pattern, deadline: float) -> Tree:
+    def pause() -> None:
+        if time.perf_counter() > deadline:
+            raise OutOfTime
+
+    pause()
+    leaders, start, neighbours, weight = _pivots(g)
+    best = _tree(g, leaders[approximate_minimum_degree(start, neighbours, weight, pause)])
+    pause()
+    work, links = size_of(best)[1], int(start[-1])
+    # METIS cannot be interrupted, so it runs only if it will end in time.
+    in_time = time.perf_counter() + _DISSECTION_SECONDS * links < deadline
+    if work > _DISSECTION_COST * links and in_time:
+        other = _tree(g, leaders[nested_dissection(start, neighbours, weight)])
+        best = other if size_of(other)[1] < work else best
+    return best
+
+
+def _budget(g: Pattern) -> int:
+    """Return how much work the exact ordering may do: enough for a chain of any length."""
+    if not g.p.m:
+        return _LEAST_BUDGET if g.start[-1] < _FEW_LINKS else 0
+    degrees = np.diff(g.start)[~g.dense]
+    return _LEAST_BUDGET + 10 * int(degrees @ degrees)
+
+
+def _is_narrow(e: Elimination) -> bool:
+    lengths = e.length[: e.pivots]
+    squares = int(lengths @ lengths)
+    return squares <= max(2 * _FEW_UPDATES, _NARROW * int(lengths.sum()))
+
+
+def choose(p: Arrays, deadline: float = math.inf) -> Elimination | Tree:
+    """Order a program's present layout: pivot by pivot if it is narrow, and else front by front.
+
+    Large graphs raise `OutOfTime` once `time.perf_counter` has passed the `deadline`.
+    """
+    g = pattern_of(p)
+    budget = _budget(g)
+    e = eliminate(g, budget) if budget else None
+    if e is not None and _is_narrow(e):
+        return e
+    tree = _order_large(g, deadline) if e is None else tree_of(g, order_of(e))
+    if size_of(tree)[0] > MAX_FILL:
+        raise ModelError(f"the graph's factor would pass the limit of {MAX_FILL:,} entries")
+    return tree
+
+
+def elimination_order(program: Program) -> Ints:
+    """Return the nodes of the KKT matrix in the order in which our solvers eliminate them."""
+    program.refresh()
+    chosen = choose(program.arrays)
+    return chosen.order if isinstance(chosen, Tree) else order_of(chosen)
