@@ -4,6 +4,7 @@ import numpy as np
 
 from ...hypergraph.native import Entry, Ints, compiled, scalar_loops
 from ...hypergraph.ordering.tree import Tree
+from .dense import padded
 from .multifrontal import run
 from .narrow import find_places
 from .structs import PAIR, ROW, VARIABLE, Factor, Fronts
@@ -76,14 +77,14 @@ def _cut_down(f: Factor, s: int) -> None:
             t.rows[end], end = t.position[place], end + 1
             coupled += place >= t.reach[s]
     own, boundary = last - first, end - t.start[s]
-    entries, is_explicit = own * (own + boundary), t.reach[s] >= 0 and 0 < own == 2 * pairs
+    entries, is_explicit = own * padded(own + boundary), t.reach[s] >= 0 and 0 < own == 2 * pairs
     t.first[s + 1], t.start[s + 1], t.hint[s], t.child[s] = last, end, t.start[s], -1
     t.own[s], t.boundary[s], t.coupled[s] = own, boundary, coupled if is_explicit else -1
     t.height[s] = pairs + coupled if is_explicit else own + boundary
-    size = pairs * (pairs + coupled + boundary + 2) if is_explicit else entries
+    size = padded(pairs * (pairs + coupled + boundary + 2)) if is_explicit else entries
     t.panel_at[s + 1] = t.panel_at[s] + size
     t.spare_at[s + 1] = t.spare_at[s] + entries * is_explicit
-    t.most_entries = max(t.most_entries, entries, own + boundary + SLACK)
+    t.most_entries = max(t.most_entries, entries, 2 * (own + boundary) + 2 * SLACK)
 
 
 @compiled
@@ -122,9 +123,9 @@ def _place_updates(t: Fronts) -> None:
     """Keep two stacks, one at each end, so that no update need be moved over its children's."""
     low = high = t.stack_size = 0
     for s in range(t.count):
-        size, freed, child = (t.boundary[s]) ** 2, 0, t.child[s]
+        size, freed, child = t.boundary[s] * padded(t.boundary[s]), 0, t.child[s]
         while child >= 0:
-            freed, child = freed + (t.boundary[child]) ** 2, t.sibling[child]
+            freed, child = freed + t.boundary[child] * padded(t.boundary[child]), t.sibling[child]
         t.stack_size = max(t.stack_size, low + high + size)
         if t.stack_of[s]:
             t.update_at[s], low, high = -high - size, low - freed, high + size
@@ -145,7 +146,7 @@ def _slot(t: Fronts, one: int, other: int) -> int:
     if index < 0:
         return -1
     if coupled < 0:
-        return t.panel_at[s] + column * (own + boundary) + (row if row < own else own + index)
+        return t.panel_at[s] + column * padded(t.height[s]) + (row if row < own else own + index)
     pairs, pair = own >> 1, column >> 1
     panel = t.panel_at[s] + pair * (pairs + coupled)
     slopes = t.panel_at[s] + pairs * (pairs + coupled)

@@ -1,10 +1,11 @@
 """The multifrontal method (Duff and Reid, 1983): eliminate dense fronts from the leaves up."""
 
 from ...hypergraph.native import Entry, Floats, scalar_loops, tail
+from .dense import padded
 from .panel import ROUNDING, eliminate_panel, panel_backward, panel_forward
 from .riccati import can_substitute, expand, riccati_backward, riccati_forward, riccati_step
 from .structs import FACTORIZE, REGULAR, SINGULAR, WRONG_INERTIA, Factor
-from .vectors import add_product, load, store, zeros4
+from .vectors import load, store, subtract_times, zeros4
 
 
 @scalar_loops
@@ -16,7 +17,7 @@ def _add_children(f: Factor, s: int, into: Floats, step: int, to_panel: bool) ->
         size, split = t.boundary[child], t.split[child]
         relative, rows = tail(t.relative, t.start[child]), tail(t.rows, t.start[child])
         for j in range(0 if to_panel else split, split if to_panel else size):
-            source = tail(t.stack, t.update_at[child] + j * size)
+            source = tail(t.stack, t.update_at[child] + j * padded(size))
             target = tail(into, relative[j] * step)
             f.error[rows[j]] += ROUNDING * abs(source[j])
             i = j
@@ -24,7 +25,7 @@ def _add_children(f: Factor, s: int, into: Floats, step: int, to_panel: bool) ->
                 at = relative[i]
                 if i + 3 < size and relative[i + 3] == at + 3:
                     part = load(source, i, zero)
-                    store(target, at, add_product(load(target, at, zero), part, 1.0))
+                    store(target, at, subtract_times(load(target, at, zero), part, -1.0))
                     i += 4
                 else:
                     target[at] += source[i]
@@ -42,7 +43,7 @@ def _factorize(f: Factor) -> int:
         height, boundary = t.height[s], t.boundary[s]
         panel, update = tail(f.values, t.panel_at[s]), tail(t.stack, t.update_at[s])
         is_explicit = t.coupled[s] >= 0
-        _add_children(f, s, panel, height, True)
+        _add_children(f, s, panel, height if is_explicit else padded(height), True)
         t.is_expanded[s] = is_explicit and not can_substitute(f, s, panel)
         if t.is_expanded[s]:
             expand(t, s, panel, tail(t.spare, t.spare_at[s]))
@@ -54,7 +55,8 @@ def _factorize(f: Factor) -> int:
         if t.surplus > f.p.m:
             return WRONG_INERTIA
         # The children know their rows in the panel, where the boundary comes last.
-        _add_children(f, s, tail(update, (boundary - height) * (boundary + 1)), boundary, False)
+        step = padded(boundary)
+        _add_children(f, s, tail(update, (boundary - height) * (step + 1)), step, False)
     return REGULAR if t.surplus == 0 else WRONG_INERTIA if t.surplus > 0 else SINGULAR
 
 

@@ -7,7 +7,7 @@ of D, and the entry below it.
 import math
 
 from ...hypergraph.native import Floats, compiled, scalar_loops, tail
-from .dense import LOWER, OVERWRITE, subtract_dots, subtract_image, subtract_product
+from .dense import LOWER, OVERWRITE, padded, subtract_dots, subtract_image, subtract_product
 from .structs import PAIR, ROW, Factor
 
 # The error that rounding may leave in a sum, relative to its largest terms.
@@ -65,12 +65,23 @@ def _pair_pivot(
     return True
 
 
+@compiled
+def _catch_up(panel: Floats, copy: Floats, step: int, first: int, j: int, stop: int) -> None:
+    """Subtract from the columns `j` to `stop` what the columns `first` to `j` contribute."""
+    if first < j < stop:
+        top = j & -4
+        a, b = tail(panel, first * step + top), tail(copy, first * step + j)
+        c = tail(panel, j * step + top)
+        subtract_product(c, step, a, step, b, step, step - top, stop - j, j - first, 0)
+
+
 @scalar_loops
 def eliminate_panel(f: Factor, s: int, panel: Floats, update: Floats) -> bool:
     """Factorise a front's own columns, and write its update. Return False if it is singular."""
     t = f.fronts
     first, own, boundary = t.first[s], t.own[s], t.boundary[s]
-    step, kind, copy = own + boundary, tail(t.kind, first), t.scratch
+    height, step = own + boundary, padded(own + boundary)
+    kind, copy = tail(t.kind, first), t.scratch
     for j in range(own):
         f.error[first + j] += ROUNDING * abs(panel[j * step + j])
     j = stop = 0
@@ -80,22 +91,19 @@ def eliminate_panel(f: Factor, s: int, panel: Floats, update: Floats) -> bool:
             # Four columns at a time catch up with all earlier ones, which fills the kernel.
             stop = min(j + 4, own)
             stop -= kind[stop - 1] == PAIR
-            if j:
-                a, b = tail(panel, j), tail(copy, j)
-                subtract_product(column, step, a, step, b, step, step - j, stop - j, j, 0)
+            _catch_up(panel, copy, step, 0, j, stop)
         kept, size = tail(copy, j * step + j), 1 + (kind[j] == PAIR)
         if size == 2:
-            regular = _pair_pivot(f, column, kept, step, step - j, first + j)
+            regular = _pair_pivot(f, column, kept, step, height - j, first + j)
         else:
-            regular = _single_pivot(f, column, kept, step - j, first + j)
+            regular = _single_pivot(f, column, kept, height - j, first + j)
         if not regular:
             return False
         j += size
-        if j < stop:
-            c, a, b = tail(panel, j * step + j), tail(column, size), tail(kept, size)
-            subtract_product(c, step, a, step, b, step, step - j, stop - j, size, 0)
+        _catch_up(panel, copy, step, j - size, j, stop)
     a, b = tail(panel, own), tail(copy, own)
-    subtract_product(update, boundary, a, step, b, step, boundary, boundary, own, OVERWRITE | LOWER)
+    mode = OVERWRITE | LOWER
+    subtract_product(update, padded(boundary), a, step, b, step, boundary, boundary, own, mode)
     return True
 
 
@@ -104,7 +112,7 @@ def panel_forward(f: Factor, s: int, panel: Floats, outer: Floats) -> None:
     """Solve with L and D for the front's own positions, and change `outer`, its boundary."""
     t = f.fronts
     first, own, boundary = t.first[s], t.own[s], t.boundary[s]
-    step, x, inverse = own + boundary, tail(f.work, first), tail(f.inverse, 2 * first)
+    step, x, inverse = padded(own + boundary), tail(f.work, first), tail(f.inverse, 2 * first)
     for j in range(own - 1):
         value, column = x[j], tail(panel, j * step)
         for i in range(j + 1, own):
@@ -126,7 +134,7 @@ def panel_backward(f: Factor, s: int, panel: Floats, outer: Floats) -> None:
     """Solve with L' for the front's own positions, given the solution `outer` on its boundary."""
     t = f.fronts
     own, boundary = t.own[s], t.boundary[s]
-    step, x = own + boundary, tail(f.work, t.first[s])
+    step, x = padded(own + boundary), tail(f.work, t.first[s])
     subtract_dots(x, tail(panel, own), step, outer, boundary, own)
     for i in range(own - 1, 0, -1):
         value = x[i]

@@ -12,9 +12,10 @@ last rows of C, which are the only ones that are not zero; then J, a and d.
 """
 
 from ...hypergraph.native import Floats, scalar_loops, tail
-from .dense import LOWER, OVERWRITE, subtract_dots, subtract_image, subtract_product
+from .dense import LOWER, OVERWRITE, padded, subtract_dots, subtract_image, subtract_product
 from .panel import ROUNDING
 from .structs import Factor, Fronts
+from .vectors import SLACK
 
 # If d times P is smaller than this, d is left out, and refinement makes up for that.
 _NEGLIGIBLE = 1e-6
@@ -41,14 +42,14 @@ def can_substitute(f: Factor, s: int, panel: Floats) -> bool:
 def expand(t: Fronts, s: int, panel: Floats, general: Floats) -> None:
     """Write the front as a general panel, in which each variable is followed by its row."""
     pairs, boundary, step = t.own[s] >> 1, t.boundary[s], t.height[s]
-    height, a = 2 * pairs + boundary, tail(panel, pairs * (step + boundary))
+    height, a = padded(2 * pairs + boundary), tail(panel, pairs * (step + boundary))
     for k in range(2 * pairs * height):
         general[k] = 0.0
     for j in range(pairs):
         variable, row = tail(general, 2 * j * height), tail(general, (2 * j + 1) * height)
         variable[2 * j + 1], row[2 * j + 1] = a[j], a[pairs + j]
         for i in range(j, step):
-            variable[2 * i if i < pairs else height - step + i] = panel[j * step + i]
+            variable[2 * i if i < pairs else 2 * pairs + boundary - step + i] = panel[j * step + i]
         for i in range(boundary):
             row[2 * pairs + i] = panel[pairs * step + j * boundary + i]
 
@@ -78,15 +79,17 @@ def riccati_step(f: Factor, s: int, panel: Floats, update: Floats) -> None:
     t = f.fronts
     pairs, size, step = t.own[s] >> 1, t.boundary[s], t.height[s]
     slopes, w, coupled = tail(panel, pairs * step), t.scratch, step - pairs
-    free = size - coupled
+    free, room = size - coupled, padded(size)
     # W = C - J P, and then the update is -W J' - J C'.
-    subtract_product(w, size, slopes, size, panel, step, size, pairs, pairs, OVERWRITE)
+    subtract_product(w, room, slopes, size, panel, step, size, pairs, pairs, OVERWRITE)
     for j in range(pairs if coupled else 0):
         for i in range(coupled):
-            w[j * size + free + i] += panel[j * step + pairs + i]
-    subtract_product(update, size, w, size, slopes, size, size, size, pairs, OVERWRITE | LOWER)
-    corner, a, b = tail(update, free * size + free), tail(slopes, free), tail(panel, pairs)
-    subtract_product(corner, size, a, size, b, step, coupled, coupled, pairs, LOWER)
+            w[j * room + free + i] += panel[j * step + pairs + i]
+    subtract_product(update, room, w, room, slopes, size, size, size, pairs, OVERWRITE | LOWER)
+    if coupled:
+        top = free & -4
+        corner, a, b = tail(update, free * room + top), tail(slopes, top), tail(panel, pairs)
+        subtract_product(corner, room, a, size, b, step, size - top, coupled, pairs, LOWER)
 
 
 @scalar_loops
@@ -95,14 +98,18 @@ def riccati_forward(f: Factor, s: int, panel: Floats, outer: Floats) -> None:
     t = f.fronts
     pairs, boundary, step = t.own[s] >> 1, t.boundary[s], t.height[s]
     right, unit = tail(f.work, t.first[s]), tail(panel, pairs * (step + boundary))
-    x, y = tail(outer, boundary), tail(outer, boundary + pairs)
+    x, y = tail(outer, boundary + SLACK), tail(outer, boundary + SLACK + pairs)
     for j in range(pairs):
         right[2 * j] *= unit[j]
         x[j], y[j] = right[2 * j + 1], right[2 * j]
-    subtract_image(y, panel, step, x, pairs, pairs)
-    subtract_image(outer, tail(panel, pairs * step), boundary, y, boundary, pairs)
+    # The entries after y take -C x.
     coupled = step - pairs
-    subtract_image(tail(outer, boundary - coupled), tail(panel, pairs), step, x, coupled, pairs)
+    for i in range(coupled):
+        y[pairs + i] = 0.0
+    subtract_image(y, panel, step, x, step, pairs)
+    for i in range(coupled):
+        outer[boundary - coupled + i] += y[pairs + i]
+    subtract_image(outer, tail(panel, pairs * step), boundary, y, boundary, pairs)
 
 
 @scalar_loops
@@ -111,7 +118,7 @@ def riccati_backward(f: Factor, s: int, panel: Floats, outer: Floats) -> None:
     t = f.fronts
     pairs, boundary, step = t.own[s] >> 1, t.boundary[s], t.height[s]
     right, unit = tail(f.work, t.first[s]), tail(panel, pairs * (step + boundary))
-    x, y = tail(outer, boundary), tail(outer, boundary + pairs)
+    x, y = tail(outer, boundary + SLACK), tail(outer, boundary + SLACK + pairs)
     for j in range(pairs):
         x[j], y[j] = right[2 * j + 1], right[2 * j]
     subtract_dots(x, tail(panel, pairs * step), boundary, outer, boundary, pairs)

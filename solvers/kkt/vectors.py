@@ -1,7 +1,7 @@
 """Short vectors for compiled code, which stay in the processor's registers.
 
 A vector has 4, 8 or 12 lanes. Loads and stores touch all of them, so arrays need `SLACK` entries
-beyond their last; `blend` keeps a store from changing what it should not.
+beyond their last.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.core import types as nb
 from numba.extending import intrinsic, models, register_model
 
-SLACK = 12
+SLACK = 16
 _REGISTER = ir.VectorType(ir.DoubleType(), 4)
 _INDICES = ir.VectorType(ir.IntType(64), 4)
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
@@ -89,28 +89,28 @@ def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def add_product(_: Any, total: Any, vector: Any, factor: Any) -> Any:
-    """Return ``total + vector * factor``, where the factor is a vector or a number."""
+def subtract_times(_: Any, total: Any, vector: Any, factor: Any) -> Any:
+    """Return ``total - vector * factor``, where the factor is a vector or a number."""
 
     def operation(builder: Any, index: int, total: Any, register: Any, factor: Any) -> Any:
         kind = ir.FunctionType(_REGISTER, [_REGISTER] * 3)
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64")
         factor = factor if factor.type == _REGISTER else _splat(builder, factor)
-        return builder.call(function, [register, factor, total])
+        return builder.call(function, [builder.fneg(register), factor, total])
 
     return total(total, vector, factor), _by_register(total, operation)
 
 
 @intrinsic
-def blend(_: Any, count: Any, first: Any, rest: Any) -> Any:
-    """Return `count` lanes of `first`, followed by the other lanes of `rest`."""
+def keep_first(_: Any, vector: Any, count: Any) -> Any:
+    """Return a vector with zeros in all but its first `count` lanes."""
 
-    def operation(builder: Any, index: int, count: Any, first: Any, rest: Any) -> Any:
+    def operation(builder: Any, index: int, register: Any, count: Any) -> Any:
         lanes = _INDICES([4 * index + lane for lane in range(4)])
-        chosen = builder.icmp_signed("<", lanes, _splat(builder, count, _INDICES))
-        return builder.select(chosen, first, rest)
+        kept = builder.icmp_signed("<", lanes, _splat(builder, count, _INDICES))
+        return builder.select(kept, register, _REGISTER(None))
 
-    return first(nb.int64, first, rest), _by_register(first, operation)
+    return vector(vector, nb.int64), _by_register(vector, operation)
 
 
 @intrinsic
