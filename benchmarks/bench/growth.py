@@ -73,12 +73,13 @@ def _report(solver: str, N: int) -> None:
         "ms": 1e3 * time,
         "ms per iteration": 1e3 * time / max(iterations, 1),
         "allocated MB": allocated,
-        "process MB": _peak_bytes() / 1e6,
+        "process MB": peak_bytes() / 1e6,
     }
     print(json.dumps(row))
 
 
-def _peak_bytes() -> float:
+def peak_bytes() -> float:
+    """Return the peak resident size of this process, or NaN where that is not known."""
     if sys.platform == "linux":
         # Here getrusage would report the parent's peak if that is higher.
         status = Path("/proc/self/status").read_text()

@@ -27,9 +27,9 @@ _FEW_UPDATES = 5_000
 _LEAST_BUDGET = 20_000_000
 # Without rows it has no advantage, so it gets only graphs of fewer links than this.
 _FEW_LINKS = 20_000
-# METIS takes about as long per link as this many multiplications do in a dozen factorisations.
-_DISSECTION_COST = 1_000
-_DISSECTION_SECONDS = 2e-6
+# METIS pays for its time if a factorisation takes more multiplications per link than this.
+_DISSECTION_COST = 4_000
+_DISSECTION_SECONDS = 3e-6  # per link
 
 
 class OutOfTime(Exception):
