@@ -2,15 +2,16 @@
 
 import math
 
+from ..derivatives.blocks import add, load_block, multiply, spread, store_block
 from ..derivatives.machine import Schedule, run
 from ..edge_types import EQUALITY, LEAST_SQUARES
 from ..kernels.vector_code import WIDTH
-from ..native import Entry, Floats, call, compiled, scalar_loops, struct_at, tail
+from ..native import Entry, call, compiled, scalar_loops, struct_at, tail
 from .differences import difference_axis, difference_pair, note_lengths
 from .paper_differences import PAPER_NOISE, paper_axis, paper_pair
 from .squares import add_products
 from .steps import choose_steps, estimate_rounding, relative_step, run_kernel
-from .storing import store_pair, store_slopes, store_values
+from .storing import all_finite, store_pair, store_slopes, store_values
 from .structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONLY, LANES, Arrays, Scratch, Stencil
 
 VALUES, SLOPES, CURVATURES = range(3)
@@ -18,43 +19,37 @@ VALUES, SLOPES, CURVATURES = range(3)
 _EXACT_NOISE = 16.0
 
 
-@compiled
+@scalar_loops
 def _values(p: Arrays, s: Stencil, w: Scratch) -> None:
     lanes, stride = w.lanes, s.stride
     for j in range(s.inputs):
         sources, row = tail(s.sources, j * s.count + w.first), tail(w.inputs, j * stride)
         for lane in range(lanes):
             row[lane] = p.point[sources[lane]]
-    for output in range(s.outputs):
-        for at in range(output * stride, output * stride + lanes):
-            w.values[at] = w.base[at] = 0.0
+    for at in range(0, s.outputs * stride, WIDTH):
+        store_block(w.values, at, spread(0.0))
+        store_block(w.base, at, spread(0.0))
     if s.kernel:
         run_kernel(s, w, w.base)
     # The linear terms come first, so that large offsets cancel before the remainder is added.
     for term in range(s.terms):
-        row, slope = tail(w.inputs, s.term_input[term] * stride), s.term_slope[term]
+        row, slope = tail(w.inputs, s.term_input[term] * stride), spread(s.term_slope[term])
         values = tail(w.values, s.term_output[term] * stride)
-        for lane in range(lanes):
-            values[lane] += slope * row[lane]
+        for at in range(0, lanes, WIDTH):
+            store_block(
+                values, at, add(load_block(values, at), multiply(slope, load_block(row, at)))
+            )
     for output in range(s.outputs):
-        constant = s.constant[output]
-        for at in range(output * stride, output * stride + lanes):
-            w.values[at] = w.values[at] + constant + w.base[at]
-
-
-@compiled
-def _all_finite(numbers: Floats, count: int) -> bool:
-    bad = 0
-    for k in range(count):
-        bad += numbers[k] - numbers[k] != 0
-    return bad == 0
+        constant = spread(s.constant[output])
+        for at in range(output * stride, output * stride + lanes, WIDTH):
+            store_block(
+                w.values, at, add(add(load_block(w.values, at), constant), load_block(w.base, at))
+            )
 
 
 @scalar_loops
 def _undefined_slope(s: Stencil, w: Scratch) -> int:
     """Return a lane in which a slope by a free variable is not finite, or -1."""
-    if _all_finite(w.slopes, s.entry_start[s.axes] * s.stride):
-        return -1
     for axis in range(s.axes):
         columns = tail(s.columns, axis * s.count + w.first)
         for entry in range(s.entry_start[axis], s.entry_start[axis + 1]):
@@ -65,10 +60,8 @@ def _undefined_slope(s: Stencil, w: Scratch) -> int:
 
 
 @scalar_loops
-def _has_undefined_curvature(s: Stencil, w: Scratch, rows: int) -> bool:
+def _undefined_curvature(s: Stencil, w: Scratch) -> bool:
     entries = tail(w.slopes, s.entry_start[s.axes] * s.stride)
-    if _all_finite(entries, rows * s.stride):
-        return False
     for pair in range(s.pairs):
         if s.pair_curved[pair]:
             one = tail(s.columns, s.pair_first[pair] * s.count + w.first)
@@ -84,35 +77,33 @@ def _has_undefined_curvature(s: Stencil, w: Scratch, rows: int) -> bool:
 def _run_exact(p: Arrays, s: Stencil, w: Scratch, code: Schedule, bends: bool) -> bool:
     """Fill `w.slopes`, and tell whether the result will do or differences must take over."""
     lanes, stride = w.lanes, s.stride
-    for at in range(s.outputs * stride if bends else 0):
-        w.inputs[s.inputs * stride + at] = w.weights[at]
+    for at in range(0, s.outputs * stride if bends else 0, WIDTH):
+        store_block(w.inputs, s.inputs * stride + at, load_block(w.weights, at))
     for axis in range(s.axes if code.watches_kinks else 0):
         steps = tail(w.inputs, (s.inputs + s.outputs + axis) * stride)
         for lane in range(lanes):
             column = s.columns[axis * s.count + w.first + lane]
             steps[lane] = p.steps[column] if column >= 0 else 0.0
-    # Spare lanes repeat the last one, so that the quick test for finite numbers passes.
-    for row in range(s.inputs + s.outputs if lanes % WIDTH else 0):
-        for lane in range(lanes, lanes - lanes % WIDTH + WIDTH):
-            w.inputs[row * stride + lane] = w.inputs[row * stride + lanes - 1]
+    finite = True
     for first in range(0, lanes, WIDTH):
         run(code, w.registers, tail(w.inputs, first), tail(w.slopes, first), stride)
+        for lane in range(min(WIDTH, lanes - first)):
+            finite &= w.registers[lane] == 0
     for lane in range(lanes if code.watches_kinks else 0):
         if w.slopes[(code.rows - 1) * stride + lane] > 0:
             return False
-    curved_pairs = code.rows - code.watches_kinks - s.entry_start[s.axes]
-    return _undefined_slope(s, w) < 0 and not _has_undefined_curvature(s, w, curved_pairs)
+    # Derivatives by fixed variables may be anything.
+    return finite or (_undefined_slope(s, w) < 0 and not (bends and _undefined_curvature(s, w)))
 
 
-@compiled
+@scalar_loops
 def _difference_slopes(p: Arrays, s: Stencil, w: Scratch, bends: bool) -> None:
     for axis in range(s.axes):
         start, stop = s.entry_start[axis], s.entry_start[axis + 1]
         given = p.trust_jacobians != 0 and s.axis_input[axis] < s.jacobian_columns
         for entry in range(start, stop):
-            slope, slopes = s.entry_slope[entry], tail(w.slopes, entry * s.stride)
-            for lane in range(w.lanes):
-                slopes[lane] = slope
+            for at in range(entry * s.stride, entry * s.stride + w.lanes, WIDTH):
+                store_block(w.slopes, at, spread(s.entry_slope[entry]))
         if s.axis_curved[axis] and (bends or not given):
             if p.paper_steps:
                 paper_axis(p, s, w, axis)
@@ -157,15 +148,15 @@ def _find_slopes(p: Arrays, s: Stencil, w: Scratch, bends: bool) -> bool:
     return False
 
 
-@compiled
+@scalar_loops
 def _curvatures(p: Arrays, s: Stencil, w: Scratch, bends: bool, exact: bool) -> None:
     row = s.entry_start[s.axes]
     for pair in range(s.pairs):
         one, other = s.pair_first[pair], s.pair_second[pair]
         entries = tail(w.total, 0)
         if not (bends and s.pair_curved[pair]):
-            for lane in range(w.lanes):
-                w.total[lane] = 0.0
+            for at in range(0, w.lanes, WIDTH):
+                store_block(w.total, at, spread(0.0))
         elif exact:
             entries, row = tail(w.slopes, row * s.stride), row + 1
         elif p.paper_steps:
@@ -180,17 +171,19 @@ def _curvatures(p: Arrays, s: Stencil, w: Scratch, bends: bool, exact: bool) -> 
 @compiled
 def _group(p: Arrays, s: Stencil, w: Scratch, order: int) -> bool:
     _values(p, s, w)
-    if not store_values(p, s, w):
+    listed = order == CURVATURES and (s.kind < EQUALITY or p.curvature != GAUSS_NEWTON_COST_ONLY)
+    bends = listed and (s.kind != LEAST_SQUARES or p.curvature == FULL_CURVATURE)
+    if not store_values(p, s, w, bends):
         return False
     if order == VALUES:
         return True
-    listed = order == CURVATURES and (s.kind < EQUALITY or p.curvature != GAUSS_NEWTON_COST_ONLY)
-    bends = listed and (s.kind != LEAST_SQUARES or p.curvature == FULL_CURVATURE)
     exact = _find_slopes(p, s, w, bends)
     given = s.jacobian_kernel != 0 and p.trust_jacobians != 0
     if given:
         _take_given_slopes(s, w)
-    lane = _undefined_slope(s, w) if given or not exact else -1
+    doubtful = given or (s.kernel != 0 and not exact)
+    finite = not doubtful or all_finite(w.slopes, s.entry_start[s.axes], s.stride, w.lanes)
+    lane = -1 if finite else _undefined_slope(s, w)
     if lane >= 0:
         p.failed_edge = s.members[w.first + lane]
         return False

@@ -7,8 +7,10 @@ the loss and is never indefinite; it is iteratively reweighted least squares.
 
 import math
 
+from ..derivatives.blocks import add_product, load_block, multiply, spread, store_block
 from ..edge_types import CAUCHY, HUBER, SOFT_L1
-from ..native import Floats, compiled, scalar_loops, tail
+from ..kernels.vector_code import WIDTH
+from ..native import Floats, scalar_loops, tail
 from .structs import FULL_CURVATURE, Arrays, Scratch, Stencil
 
 
@@ -35,17 +37,20 @@ def robust_cost(p: Arrays, s: Stencil, w: Scratch, at: int) -> float:
     return s.f_scale * s.f_scale * rho
 
 
-@compiled
+@scalar_loops
 def add_products(s: Stencil, w: Scratch, one: int, other: int, factor: float, to: Floats) -> None:
     """Add one entry of the weighted J'J to a row."""
     a, b = s.entry_start[one], s.entry_start[other]
     while a < s.entry_start[one + 1] and b < s.entry_start[other + 1]:
         gap = s.entry_output[a] - s.entry_output[b]
         if gap == 0:
-            left: Floats = tail(w.slopes, a * s.stride)
-            right: Floats = tail(w.slopes, b * s.stride)
+            left, right = tail(w.slopes, a * s.stride), tail(w.slopes, b * s.stride)
             gain = tail(w.gain, s.entry_output[a] * s.stride)
-            for lane in range(w.lanes):
-                to[lane] += factor * gain[lane] * left[lane] * right[lane]
+            for at in range(0, w.lanes, WIDTH):
+                weight = multiply(spread(factor), load_block(gain, at))
+                weighted = multiply(weight, load_block(left, at))
+                store_block(
+                    to, at, add_product(load_block(to, at), weighted, load_block(right, at))
+                )
         a += gap <= 0
         b += gap >= 0

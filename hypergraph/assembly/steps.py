@@ -9,6 +9,7 @@ the function's domain is turned round or shortened. Nothing is remembered betwee
 import math
 
 from ..native import Floats, call, compiled, scalar_loops, tail
+from .storing import all_finite
 from .structs import Arrays, Scratch, Stencil
 
 EPSILON = 2.0**-52
@@ -78,16 +79,6 @@ def _probe(s: Stencil, w: Scratch, axis: int) -> None:
         run_kernel(s, w, tail(w.probes, k * s.outputs * s.stride))
     for lane in range(w.lanes):
         row[lane] = origin[lane]
-
-
-@compiled
-def _all_finite(s: Stencil, w: Scratch) -> bool:
-    bad = 0
-    for row in range(w.probe_count * s.outputs):
-        probes = tail(w.probes, row * s.stride)
-        for lane in range(w.lanes):
-            bad += probes[lane] - probes[lane] != 0.0
-    return bad == 0
 
 
 @compiled
@@ -171,7 +162,7 @@ def probe_axis(p: Arrays, s: Stencil, w: Scratch, axis: int) -> None:
         w.central[start + lane] = p.is_central[max(column, 0)]
     w.probe_count = 2 if p.low_order | p.hasty else 4
     _probe(s, w, axis)
-    if p.all_scaled and _all_finite(s, w):
+    if p.all_scaled and all_finite(w.probes, w.probe_count * s.outputs, s.stride, w.lanes):
         return
     for lane in range(w.lanes):
         w.side[lane], w.fallback[lane], w.trend[lane] = 0.0, 0.0, _FRESH
