@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import importlib
+import time
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from ...hypergraph.arguments import as_choice
+from ...hypergraph.assembly.structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONLY
+from ...hypergraph.kernels.interrupts import interruptible
 from ..solver import Outcome, Request, Solver
 from ..workspace import Workspace
-from .iteration import Iteration
+from .iteration import INFEASIBLE, INVALID, STATUSES, Iteration, descend
 from .memory import Memory
-from .point import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,34 +41,49 @@ class Sqp(Solver):
         super().__post_init__()
         as_choice(self.hessian, "hessian", ("lagrangian", "objective"))
 
+    @property
+    def _key(self) -> str:
+        return f"sqp with the Hessian of the {self.hessian}"
+
     def _prepare(self, workspace: Workspace) -> None:
-        if "sqp" not in workspace.kept:
+        if self._key not in workspace.kept:
             importlib.import_module("osqp")
-            workspace.kept["sqp"] = Memory(workspace)
+            descend.address  # noqa: B018
+            workspace.kept[self._key] = Memory(workspace, self.hessian == "lagrangian")
 
     def _run(self, workspace: Workspace, request: Request) -> Outcome:
-        workspace.kept["sqp"].refresh()
-        with workspace.guard(), np.errstate(all="ignore"):
-            return self._descend(workspace, request)
+        program, memory = workspace.program, workspace.kept[self._key]
+        memory.refresh()
+        it = memory.iteration
+        it.tolerance, it.max_iterations = request.tolerance, request.iterations
+        it.host.deadline, it.verbose = request.deadline, self.verbose
+        it.host.next_look = time.perf_counter() + it.host.period
+        if self.hessian == "objective" and not program.has_curved_residuals:
+            program.set_curvature(GAUSS_NEWTON_COST_ONLY)
+        try:
+            with interruptible(), np.errstate(all="ignore"):
+                return _descend_twice(it, request.warm)
+        finally:
+            program.set_curvature(FULL_CURVATURE)
 
-    def _descend(self, workspace: Workspace, request: Request) -> Outcome:
-        s, memory = workspace.scaled, workspace.kept["sqp"]
-        problem = Problem(workspace, self.hessian == "lagrangian")
-        n, m, shown = problem.n, problem.m, s.cost_weight if self.verbose else None
-        start = problem.point(np.zeros(n), problem.one_sided(s.lam[:m]))
-        if start is None:
-            return Outcome("invalid_number", 0)
-        run = Iteration(problem, memory, request, start, s.z[:n].copy())
-        status, count = run.run(shown), run.count
-        if status == "infeasible" and not request.warm:
-            # A tidy guess is often a point of symmetry, where slopes vanish. The second start is
-            # off it, and at a higher cost, where feasible points are more common.
-            nudge = np.random.default_rng(0).uniform(0.2, 0.3, n) + 3 * np.sign(start.gradient)
-            if start := problem.point(nudge.clip(problem.low, problem.high), np.zeros(m)):
-                rest = request._replace(iterations=request.iterations - count)
-                second = Iteration(problem, memory, rest, start, np.zeros(n))
-                verdict, count = second.run(shown), count + second.count
-                if second.point.violation < run.point.violation / 2:
-                    run, status = second, verdict
-        s.y[:n], s.lam[:m], s.z[:n] = run.point.y, run.point.lam, run.z
-        return Outcome(status, count)
+
+def _descend_twice(it: Iteration, warm: bool) -> Outcome:
+    """Run the iteration and, if a cold start ends infeasible, run it from a second one."""
+    s, n, m = it.at.s, it.at.s.p.n, it.at.s.p.m
+    s.y[:n] = 0.0
+    status = descend(it, warm)
+    if status != INFEASIBLE or warm:
+        return Outcome(STATUSES[status], it.iterations)
+    iterations, violation = it.iterations, it.at.violation
+    first = s.y[:n].copy(), s.lam[:m].copy(), s.z[:n].copy()
+    # A tidy guess is often a point of symmetry, where slopes vanish. The second start is off it,
+    # and at a higher cost, where feasible points are more common.
+    nudge = np.random.default_rng(0).uniform(0.2, 0.3, n) + 3 * np.sign(it.first_gradient[:n])
+    s.y[:n], s.lam[:m], s.z[:n] = nudge.clip(s.low[:n], s.high[:n]), 0.0, 0.0
+    it.max_iterations -= iterations
+    second = descend(it, False)
+    if second != INVALID and it.at.violation < violation / 2:
+        status = second
+    else:
+        s.y[:n], s.lam[:m], s.z[:n] = first
+    return Outcome(STATUSES[status], iterations + it.iterations)

@@ -15,11 +15,13 @@ _SMALL_BLOCK = 12
 class HessianPattern:
     """The lower triangle, sorted by row and then column, with the whole diagonal.
 
-    That is also the order of the upper triangle in compressed columns, which OSQP wants.
+    That is also the order of the upper triangle in compressed columns, which OSQP wants. It holds
+    the program's first `size` triplets, each in its `slot`. If it `is_diagonal`, each triplet is a
+    block of its own.
     """
 
-    def __init__(self, p: Arrays) -> None:
-        n, size = p.n, p.hessian_size
+    def __init__(self, p: Arrays, size: int) -> None:
+        n = p.n
         rows, columns, edges = p.hessian_row[:size], p.hessian_column[:size], p.hessian_edge[:size]
         # A node is a variable as one edge sees it.
         keys, ends = np.unique([edges * n + rows, edges * n + columns], return_inverse=True)
@@ -47,20 +49,12 @@ class HessianPattern:
         entries, slots = np.unique(flat[lower], return_inverse=True)
         self.rows, self.columns = np.divmod(entries, n)
         self.diagonal, self._lower, self._lower_slot = slots[:n], lower[n:] - n, slots[n:]
-        self._slot = np.searchsorted(entries, rows * n + columns)
-        self._times = 2.0 - (self.rows == self.columns)
-
-    def curvature(self, entries: Array, direction: Array) -> float:
-        """Return ``d' H d`` for a Hessian in this pattern."""
-        return float((self._times * entries) @ (direction[self.rows] * direction[self.columns]))
-
-    def exact(self, triplets: Array) -> Array:
-        """Return the program's Hessian in this pattern."""
-        return sums(self._slot, triplets, len(self.rows))
+        self.is_diagonal = bool((width == 1).all() and len(keys) == size)
+        self.slot = np.searchsorted(entries, rows * n + columns)
 
     def convex(self, triplets: Array) -> Array:
-        """Return that Hessian without the negative eigenvalues of each block."""
-        flat = sums(self._cell, triplets, self._total)
+        """Return the entries of a Hessian without the negative eigenvalues of each block."""
+        flat = _sums(self._cell, triplets, self._total)
         for span, k in self._stacks:
             stack = flat[span].reshape(-1, k, k)
             if k == 1:
@@ -68,10 +62,10 @@ class HessianPattern:
             elif stack.any():
                 values, vectors = np.linalg.eigh(stack)
                 stack[:] = (vectors * np.maximum(values, 0.0)[:, None, :]) @ vectors.mT
-        return sums(self._lower_slot, flat[self._lower], len(self.rows))
+        return _sums(self._lower_slot, flat[self._lower], len(self.rows))
 
 
-def sums(slots: Ints, values: Array, size: int) -> Array:
+def _sums(slots: Ints, values: Array, size: int) -> Array:
     """Add up the values that share a slot."""
     return np.bincount(slots, values, size).astype(np.float64, copy=False)
 

@@ -8,20 +8,29 @@ bound on the model of ``cost + stiffness * violation`` (Chen and Goldfarb, 2006)
 below the stiffness if the linearised rows cannot be met, and the rows harden toward a solution.
 """
 
-from __future__ import annotations
-
 import math
-import time
 
-import numpy as np
+from ...hypergraph.native import Entry, Floats, Ints, Struct, compiled, scalar_loops
+from ..kkt.factor import largest
+from .admm import AdmmData, solve_roughly
+from .host import MAKE_CONVEX, PRINT, Host, ask, is_late
+from .line_search import LineSearch, search
+from .point import Point, dual_error, falls_for_ever, length, move_to, one_sided, violation_slope
+from .subproblem import Step, Subproblem, copy_step, guess_working_set
+from .working_set import WorkingSet, refine
 
-from ...hypergraph.arguments import Array
-from ...hypergraph.kernels.interrupts import interrupted
-from ..solver import Request
-from .line_search import LineSearch, Move
-from .memory import Memory
-from .point import Point, Problem, largest, length
-from .subproblem import Step, Subproblem, guessed_step
+RUNNING, CONVERGED, INFEASIBLE, UNBOUNDED, ITERATIONS, TIME, INVALID, STALLED = range(8)
+STATUSES = (
+    "running",
+    "converged",
+    "infeasible",
+    "unbounded",
+    "iteration_limit",
+    "time_limit",
+    "invalid_number",
+    "stalled",
+)
+NO_STEP_YET, NEWTON_STEP, CONVEX_STEP, FAILED_STEP = range(4)
 
 _FAR_OUT, _DIVERGED = 1e5, 1e20
 # Noise in a function can keep the error just above the tolerance for ever.
@@ -29,152 +38,211 @@ _ACCEPTABLE, _PATIENCE = 50.0, 8
 _FAILURES = 4
 # How many working sets to try after OSQP, and how many before turning to it.
 _POLISH_ATTEMPTS, _NEWTON_ATTEMPTS = 80, 30
+_EFFORTS = 3
 _FAR_FROM_FEASIBLE = 1e-3
-_COLUMNS = ("primal", "dual", "damping", "alpha")
 
 
-class Iteration:
-    """A run from one start. Its result is `point`, with the bounds' multipliers `z`."""
+class Iteration(Struct):
+    """A run that starts from the point and multipliers of `at.s`, and leaves its result there."""
 
-    def __init__(
-        self, problem: Problem, memory: Memory, request: Request, start: Point, z: Array
-    ) -> None:
-        self._problem, self._memory, self._request = problem, memory, request
-        self.point, self.z, self.count = start, z, 0
-        self._previous, self._primal_error = start.y, largest(start.miss)
-        self._damping = 0.01 * (min(max(self._primal_error, 1e-6), 1.0) if request.warm else 1.0)
-        # Multipliers are of the order of the gradient, each; this leaves them ample room.
-        cold = 100 * max(1.0, np.abs(start.gradient).sum()) * math.sqrt(problem.m + 1)
-        self._stiffness = max(cold, 1e4 * length(start.lam))
-        self._penalty, self._alpha, self._source = 0.0, 0.0, ""
-        self._side: Array | None = None
-        self._acceptable = self._hopeless = self._failures = 0
+    at: Point
+    q: Subproblem
+    w: WorkingSet
+    line: LineSearch
+    admm: AdmmData
+    host: Host
+    start: Step  # from which a subproblem is solved
+    hessian_slot: Ints  # of each of the program's triplets in the subproblem's Hessian
+    is_diagonal: int  # whether each triplet is a block of its own
 
-    def run(self, cost_weight: float | None) -> str:
-        """Iterate and return the status. Given the cost's weight, print a line per iteration."""
-        while True:
-            dual_error, z = self._problem.optimality(self.point)
-            self._primal_error = largest(self.point.miss)
-            if cost_weight is not None:
-                self._print(self.point.cost / cost_weight, dual_error)
-            status = self._verdict(dual_error)
-            # At the start, the given multipliers tell the active bounds best.
-            self.z = z if status or self.count else self.z
-            if status:
-                return status
-            self._iterate()
-            self.count += 1
+    tolerance: float
+    max_iterations: int
+    verbose: int
 
-    def _verdict(self, dual_error: float) -> str:
-        """Return the status, or nothing if the run goes on."""
-        at, request, tolerance = self.point, self._request, self._request.tolerance
-        error, infeasible = max(self._primal_error, dual_error), self._primal_error > 10 * tolerance
-        self._acceptable = self._acceptable + 1 if error <= _ACCEPTABLE * tolerance else 0
-        if error <= tolerance or self._acceptable >= _PATIENCE:
-            return "converged"
-        distance = largest(at.y)
-        if distance > _FAR_OUT and self._problem.falls_for_ever(at, at.y - self._previous):
-            return "unbounded"
-        if distance > _DIVERGED:
-            feasible = self._primal_error < 1e-6 * distance
-            return "unbounded" if at.cost < 0 and feasible else "stalled"
-        stuck = infeasible and self._problem.violation_slope(at) < 1e-6
-        self._hopeless = self._hopeless + 1 if stuck else 0
-        if self._hopeless > _PATIENCE or self._failures > _FAILURES:
-            return "infeasible" if infeasible else "stalled"
-        if self.count >= request.iterations:
-            return "iteration_limit"
-        return "time_limit" if interrupted() or self._is_late() else ""
+    z: Floats  # the multipliers of the bounds
+    first_gradient: Floats
+    last_move: Floats
+    primal_error: float
+    dual_error: float
+    damping: float
+    stiffness: float
+    has_working_set: int  # whether `line.step` holds the one to try first
+    last_step: int
+    iterations: int
 
-    def _is_late(self) -> bool:
-        return time.perf_counter() > self._request.deadline
+    # How many iterations in a row have been so.
+    acceptable: int
+    hopeless: int
+    failures: int
 
-    def _iterate(self) -> None:
-        at = self.point
-        # The solvers of subproblems have absolute thresholds, which suit moderate multipliers.
-        self._unit = max(1.0, largest(at.lam) / 100)
-        q = self._subproblem()
-        primal = np.concatenate([np.zeros(len(at.y)), at.constraints - at.miss])
-        dual = np.concatenate([self.z, at.lam]) / self._unit
-        if self._side is not None and self._newton_step(q, Step(primal, dual, self._side)):
-            self._source, self._failures = "Newton", 0
-        elif self._convex_step(q, guessed_step(q, primal, dual)):
-            self._source, self._failures = "OSQP", 0
-        else:
-            self._source, self._failures = "none", self._failures + 1
-            self._damping, self._side, self._alpha = max(100 * self._damping, 1e-4), None, 0.0
 
-    def _subproblem(self) -> Subproblem:
-        """Return the subproblem at the present point, as yet without its Hessian."""
-        at, problem, unit = self.point, self._problem, self._unit
-        low, high = problem.low - at.y, problem.high - at.y
-        if self._primal_error > _FAR_FROM_FEASIBLE:
-            # The cost alone must not push a variable onto its bound yet. A problem is often
-            # singular there, as one of minimum time is at dt = 0.
-            low[at.gradient > 0] /= 2
-            high[at.gradient < 0] /= 2
-        return Subproblem(
-            hessian=np.empty(0),
-            jacobian=at.jacobian,
-            gradient=at.gradient / unit,
-            constraints=at.constraints,
-            low=np.concatenate([low, problem.row_low]),
-            high=np.concatenate([high, np.zeros(problem.m)]),
-            damping=self._damping / unit,
-            softness=max(at.violation, self._request.tolerance / 10) / self._stiffness * unit,
-        )
+@scalar_loops
+def _begin(it: Iteration, warm: bool) -> bool:
+    """Evaluate at the start, and tell whether the functions are defined there."""
+    at, line, s, p = it.at, it.line, it.at.s, it.at.s.p
+    it.iterations = it.acceptable = it.hopeless = it.failures = it.has_working_set = 0
+    it.last_step = NO_STEP_YET
+    line.penalty = line.alpha = line.offset = 0.0
+    for j in range(p.n):
+        it.z[j], it.last_move[j] = s.z[j], 0.0
+        line.offset = max(line.offset, abs(s.centre[j]) / s.unit[j])
+    for i in range(p.m):
+        line.trial_lam[i] = one_sided(p, i, s.lam[i])
+    if not move_to(at, s.y, line.trial_lam):
+        return False
+    it.damping = 0.01 * (min(max(largest(at.miss, p.m), 1e-6), 1.0) if warm else 1.0)
+    # Multipliers are of the order of the gradient, each; this leaves them ample room.
+    slopes = 0.0
+    for j in range(p.n):
+        it.first_gradient[j] = at.gradient[j]
+        slopes += abs(at.gradient[j])
+    it.stiffness = max(100 * max(1.0, slopes) * math.sqrt(p.m + 1), 1e4 * length(at.lam, p.m))
+    return True
 
-    def _newton_step(self, q: Subproblem, start: Step) -> bool:
-        memory, deadline = self._memory, self._request.deadline
-        q = q._replace(hessian=memory.pattern.exact(self.point.hessian) / self._unit)
-        step, damping, optimal = memory.active_set.refine(q, start, _NEWTON_ATTEMPTS, deadline)
-        return step is not None and optimal and self._search(q._replace(damping=damping), step, 0.1)
 
-    def _convex_step(self, q: Subproblem, rough: Step) -> bool:
-        memory, deadline = self._memory, self._request.deadline
-        q = q._replace(hessian=memory.pattern.convex(self.point.hessian) / self._unit)
-        best = None
-        for effort in range(3):
-            rough = memory.admm().solve(q, rough, effort, deadline)
-            attempts = _POLISH_ATTEMPTS * 3**effort
-            step, damping, optimal = memory.active_set.refine(q, rough, attempts, deadline)
-            best = step or best
-            if optimal or self._is_late():
-                break
-        return self._search(q._replace(damping=damping), best or rough, 1e-10)
+@compiled
+def _verdict(it: Iteration) -> int:
+    at, tolerance = it.at, it.tolerance
+    error, infeasible = max(it.primal_error, it.dual_error), it.primal_error > 10 * tolerance
+    it.acceptable = it.acceptable + 1 if error <= _ACCEPTABLE * tolerance else 0
+    if error <= tolerance or it.acceptable >= _PATIENCE:
+        return CONVERGED
+    distance = largest(at.y, at.s.p.n)
+    if distance > _FAR_OUT and falls_for_ever(at, it.last_move):
+        return UNBOUNDED
+    if distance > _DIVERGED:
+        return UNBOUNDED if at.cost < 0 and it.primal_error < 1e-6 * distance else STALLED
+    it.hopeless = it.hopeless + 1 if infeasible and violation_slope(at) < 1e-6 else 0
+    if it.hopeless > _PATIENCE or it.failures > _FAILURES:
+        return INFEASIBLE if infeasible else STALLED
+    if it.iterations >= it.max_iterations:
+        return ITERATIONS
+    return TIME if is_late(it.host) else RUNNING
 
-    def _search(self, q: Subproblem, step: Step, shortest: float) -> bool:
-        """Search along a step, and move if that succeeds."""
-        problem, memory, deadline = self._problem, self._memory, self._request.deadline
 
-        def resolve(constraints: Array, start: Step) -> Step | None:
-            shifted = q._replace(constraints=constraints)
-            return memory.active_set.refine(shifted, start, _NEWTON_ATTEMPTS, deadline)[0]
+@scalar_loops
+def _pose(it: Iteration) -> None:
+    """Set the subproblem at the present point, but for its Hessian, and the step of length zero."""
+    at, q, start, s, p = it.at, it.q, it.start, it.at.s, it.at.s.p
+    # The solvers of subproblems have absolute thresholds, which suit moderate multipliers.
+    unit = it.line.unit = max(1.0, largest(at.lam, p.m) / 100)
+    # The cost alone must not push a variable onto its bound yet. A problem is often singular
+    # there, as one of minimum time is at dt = 0.
+    downhill_share = 0.5 if it.primal_error > _FAR_FROM_FEASIBLE else 1.0
+    for j in range(p.n):
+        slope = q.linear[j] = at.gradient[j] / unit
+        q.low[j] = (s.low[j] - at.y[j]) * (downhill_share if slope > 0 else 1.0)
+        q.high[j] = (s.high[j] - at.y[j]) * (downhill_share if slope < 0 else 1.0)
+        start.primal[j], start.dual[j] = 0.0, it.z[j] / unit
+    for i in range(p.m):
+        k = p.n + i
+        q.linear[k] = at.constraints[i]
+        q.low[k], q.high[k] = -math.inf if p.is_inequality[i] else 0.0, 0.0
+        start.primal[k], start.dual[k] = at.constraints[i] - at.miss[i], at.lam[i] / unit
+    q.damping = it.damping / unit
+    q.softness = max(at.violation, it.tolerance / 10) / it.stiffness * unit
 
-        lam = self._unit * problem.one_sided(step.dual[problem.n :])
-        curvature = self._unit * memory.pattern.curvature(q.hessian, step.primal)
-        search = LineSearch(problem, self.point, step, lam, curvature, self._penalty)
-        move = search.run(shortest, resolve)
-        if move is not None:
-            self._accept(move, self._unit * q.damping, length(lam))
-        return move is not None
 
-    def _accept(self, move: Move, damping: float, multipliers: float) -> None:
-        """Move, and set the damping and the stiffness by how well the model has done."""
-        # Negative curvature comes with the multipliers, so the damping falls as they do.
-        fall = min(1.0, (multipliers + 1) / (length(self.point.lam) + 1))
-        self._previous = self.point.y
-        self.point, self._alpha, self._penalty = move.point, move.alpha, move.penalty
-        self._side = move.step.side if self._problem.lagrangian else None
-        self._damping = max(damping * (fall / 10 if move.alpha == 1 else 1 / move.alpha), 1e-40)
-        # The share of the violation that the model left; it must vanish with the violation.
-        left = min(max(multipliers / self._stiffness, 1e-9), 1.0)
-        if move.alpha == 1 or left > 0.9:
-            wanted = max(multipliers, 1.0) / min(max(move.point.violation, 1e-6), 0.01)
-            self._stiffness = min(3 * self._stiffness / left, wanted, 1e14)
+@scalar_loops
+def _search(it: Iteration, shortest: float) -> bool:
+    """Search along `line.step`. If that succeeds, adapt the damping and the stiffness to it."""
+    at, line, p = it.at, it.line, it.at.s.p
+    it.q.damping = it.w.best_damping
+    before = length(at.lam, p.m)
+    for j in range(p.n):
+        it.last_move[j] = at.y[j]
+    found = search(line, shortest)
+    for j in range(p.n):
+        it.last_move[j] = at.y[j] - it.last_move[j]
+    if not found:
+        return False
+    # Negative curvature comes with the multipliers, so the damping falls as they do.
+    multipliers = length(line.lam, p.m)
+    fall = min(1.0, (multipliers + 1) / (before + 1))
+    change = fall / 10 if line.alpha == 1 else 1 / line.alpha
+    it.damping = max(line.unit * it.q.damping * change, 1e-40)
+    # The share of the violation that the model left; it must vanish with the violation.
+    left = min(max(multipliers / it.stiffness, 1e-9), 1.0)
+    if line.alpha == 1 or left > 0.9:
+        wanted = max(multipliers, 1.0) / min(max(at.violation, 1e-6), 0.01)
+        it.stiffness = min(3 * it.stiffness / left, wanted, 1e14)
+    return True
 
-    def _print(self, cost: float, dual_error: float) -> None:
-        if not self.count:
-            print(f"{'iteration':>9}{'cost':>16}", *(f"{name:>9}" for name in _COLUMNS), " step")
-        shown = (self._primal_error, dual_error, self._damping, self._alpha)
-        print(f"{self.count:9}{cost:16.8g}", *(f"{x:9.1e}" for x in shown), "", self._source)
+
+@scalar_loops
+def _set_hessian(it: Iteration, least: float) -> None:
+    """Add the triplets into the subproblem's Hessian, each raised to `least`."""
+    at, a = it.at, it.at.matrices
+    for k in range(a.hessian_size):
+        a.hessian[k] = 0.0
+    for k in range(at.hessian_size):
+        a.hessian[it.hessian_slot[k]] += max(at.hessian[k], least) / it.line.unit
+
+
+@scalar_loops
+def _newton_step(it: Iteration) -> bool:
+    _pose(it)
+    _set_hessian(it, -math.inf)
+    for k in range(it.q.size):
+        it.start.side[k] = it.line.step.side[k]
+    if not refine(it.w, it.start, _NEWTON_ATTEMPTS):
+        return False
+    copy_step(it.q, it.w.best, it.line.step)
+    return _search(it, 0.1)
+
+
+@scalar_loops
+def _convex_step(it: Iteration) -> bool:
+    _pose(it)
+    if it.is_diagonal:
+        _set_hessian(it, 0.0)
+    elif not ask(it.host, MAKE_CONVEX):
+        return False
+    guess_working_set(it.q, it.start)
+    has_best, attempts = False, _POLISH_ATTEMPTS
+    for effort in range(_EFFORTS):
+        it.admm.effort = effort
+        solve_roughly(it.admm, it.q, it.host, it.start)
+        optimal = refine(it.w, it.start, attempts)
+        has_best |= it.w.has_best != 0
+        if optimal or is_late(it.host):
+            break
+        attempts *= 3
+    copy_step(it.q, it.w.best if has_best else it.start, it.line.step)
+    return _search(it, 1e-10)
+
+
+@compiled
+def _iterate(it: Iteration) -> None:
+    if it.has_working_set and _newton_step(it):
+        it.last_step, it.failures = NEWTON_STEP, 0
+    elif _convex_step(it):
+        it.last_step, it.failures, it.has_working_set = CONVEX_STEP, 0, it.at.lagrangian
+    else:
+        it.last_step, it.failures, it.has_working_set = FAILED_STEP, it.failures + 1, 0
+        it.damping, it.line.alpha = max(100 * it.damping, 1e-4), 0.0
+    it.iterations += 1
+
+
+@Entry
+def descend(it: Iteration, warm: int) -> int:
+    """Iterate until there is a verdict, and return it."""
+    at, s, p = it.at, it.at.s, it.at.s.p
+    if not _begin(it, warm != 0):
+        return INVALID
+    while True:
+        it.primal_error, it.dual_error = largest(at.miss, p.m), dual_error(at, s.z)
+        # At the start, the given multipliers tell the active bounds best.
+        for j in range(p.n if it.iterations else 0):
+            it.z[j] = s.z[j]
+        if it.verbose:
+            ask(it.host, PRINT)
+        status = _verdict(it)
+        if status != RUNNING:
+            break
+        _iterate(it)
+    for j in range(p.n):
+        s.y[j] = at.y[j]
+    for i in range(p.m):
+        s.lam[i] = at.lam[i]
+    return status

@@ -1,15 +1,18 @@
 """The quadratic model of the scaled problem, and a step with its working set."""
 
-from __future__ import annotations
-
-from typing import NamedTuple
-
-import numpy as np
-
-from ...hypergraph.arguments import Array
+from ...hypergraph.native import Floats, Struct, scalar_loops
+from ..kkt.factor import Factor
 
 
-class Subproblem(NamedTuple):
+class Step(Struct):
+    """A point of a subproblem. Each array has an entry per variable and then one per row."""
+
+    primal: Floats  # d, and t
+    dual: Floats  # the multipliers of the bounds, and those of the rows
+    side: Floats  # -1 where the lower bound is in the working set, 1 for the upper, or else 0
+
+
+class Subproblem(Struct):
     """Minimise ``g'd + d'(H + damping I)d / 2 + |r|² / (2 softness)`` over d and t in their bounds.
 
     Here ``r = c + J d - t`` is what the linearised rows miss, so every subproblem is feasible.
@@ -17,26 +20,31 @@ class Subproblem(NamedTuple):
     inequality. The multipliers are ``r / softness``.
     """
 
-    hessian: Array  # in the order of a `HessianPattern`
-    jacobian: Array  # the program's triplets
-    gradient: Array
-    constraints: Array
-    low: Array
-    high: Array
+    f: Factor  # its program holds J, and H in the order of a `HessianPattern`
+    size: int  # variables and rows
+    linear: Floats  # g and c
+    low: Floats
+    high: Floats
     damping: float
     softness: float
 
 
-class Step(NamedTuple):
-    """A point of a subproblem. Each array has an entry per variable and then one per row."""
+@scalar_loops
+def copy_step(q: Subproblem, source: Step, into: Step) -> None:
+    """Copy one step into another."""
+    for k in range(q.size):
+        into.primal[k], into.dual[k], into.side[k] = (
+            source.primal[k],
+            source.dual[k],
+            source.side[k],
+        )
 
-    primal: Array  # d, and t
-    dual: Array  # the multipliers of the bounds, and those of the rows
-    side: Array  # -1 where the lower bound is in the working set, 1 for the upper, or else 0
 
-
-def guessed_step(q: Subproblem, primal: Array, dual: Array) -> Step:
+@scalar_loops
+def guess_working_set(q: Subproblem, step: Step) -> None:
     """Put in the working set each bound that is nearer than its multiplier is large."""
-    upper = (q.high - primal < dual) | (q.low == q.high)
-    side = np.where(upper, 1.0, -1.0 * (primal - q.low < -dual))
-    return Step(primal.clip(q.low, q.high), dual, side)
+    for k in range(q.size):
+        primal, dual, low, high = step.primal[k], step.dual[k], q.low[k], q.high[k]
+        at_upper = high - primal < dual or low == high
+        step.side[k] = 1.0 if at_upper else -1.0 if primal - low < -dual else 0.0
+        step.primal[k] = min(max(primal, low), high)

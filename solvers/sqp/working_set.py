@@ -1,9 +1,12 @@
-"""The compiled loop of a primal active-set method for a `Subproblem`."""
+"""Make a rough solution of a subproblem exact, by a primal active-set method.
 
-from ...hypergraph.native import Entry, Floats, Struct, compiled
-from ..kkt.factor import REGULAR, Factor, factorize, solve
+OSQP's own polishing tries one working set only, and needs a convex Hessian.
+"""
 
-UNFINISHED, OPTIMAL, FAILED = range(3)
+from ...hypergraph.native import Floats, Struct, compiled
+from ..kkt.factor import REGULAR, factorize, largest, solve
+from .host import Host, is_late
+from .subproblem import Step, Subproblem
 
 # On the diagonal, this holds a variable or switches a row off, and the pattern stays as it is.
 _HUGE = 1e40
@@ -12,15 +15,11 @@ _LEAST_SOFTNESS, _ROW_FLOOR = 1e-11, 1e-9
 
 
 class WorkingSet(Struct):
-    """A subproblem and a step on it. Each array has an entry per variable and then one per row."""
+    """The search for a working set. Each array has an entry per variable and then one per row."""
 
-    f: Factor  # its program holds the subproblem's matrices
-    linear: Floats  # the gradient and the constraints
-    low: Floats
-    high: Floats
-    damping: float
-    least_shift: float
-    softness: float
+    q: Subproblem
+    host: Host
+    damping: float  # the subproblem's, raised as far as negative curvature demands
 
     point: Floats
     dual: Floats
@@ -30,9 +29,7 @@ class WorkingSet(Struct):
     target: Floats
     multipliers: Floats
     has_best: int
-    best_point: Floats
-    best_dual: Floats
-    best_side: Floats
+    best: Step
     best_damping: float
 
     right: Floats
@@ -42,15 +39,16 @@ class WorkingSet(Struct):
 @compiled
 def _pose(w: WorkingSet) -> None:
     """Set the diagonal, and the residual of the optimality conditions at the present point."""
-    p, right, diagonal = w.f.p, w.right, w.f.diagonal
+    q = w.q
+    p, right, diagonal = q.f.p, w.right, q.f.diagonal
     n, point, dual = p.n, w.point, w.dual
     for j in range(n):
-        right[j] = -w.linear[j] - w.damping * point[j]
+        right[j] = -q.linear[j] - w.damping * point[j]
         diagonal[j] = w.damping if w.side[j] == 0 else _HUGE
     for i in range(n, n + p.m):
         dual[i] *= abs(w.side[i])
-        right[i] = w.softness * dual[i] - w.linear[i]
-        diagonal[i] = -_HUGE if w.side[i] == 0 else -max(w.softness, _LEAST_SOFTNESS)
+        right[i] = q.softness * dual[i] - q.linear[i]
+        diagonal[i] = -_HUGE if w.side[i] == 0 else -max(q.softness, _LEAST_SOFTNESS)
     for k in range(p.jacobian_size):
         i, j = n + p.jacobian_row[k], p.jacobian_column[k]
         right[i] -= p.jacobian[k] * point[j]
@@ -64,16 +62,16 @@ def _pose(w: WorkingSet) -> None:
 @compiled
 def _minimise(w: WorkingSet) -> bool:
     """Minimise on the working set. Return False if the Hessian is not positive there."""
+    f = w.q.f
     _pose(w)
-    if factorize(w.f, True, _ROW_FLOOR, 0.0) != REGULAR:
+    if factorize(f, True, _ROW_FLOOR, 0.0) != REGULAR:
         return False
-    if not solve(w.f, w.right, w.change, True, 1e-11) < 1e-2:
+    if not solve(f, w.right, w.change, True, 1e-11) < 1e-2:
         return False
-    n = w.f.p.n
-    for k in range(n + w.f.p.m):
+    for k in range(w.q.size):
         # What a huge diagonal has absorbed is a bound's multiplier, or a free row's value.
         change, free = w.change[k], w.side[k] == 0
-        if k < n:
+        if k < f.p.n:
             w.target[k] = w.point[k] + change * free
             w.multipliers[k] = 0.0 if free else _HUGE * change
         else:
@@ -85,47 +83,60 @@ def _minimise(w: WorkingSet) -> bool:
 @compiled
 def _room(w: WorkingSet, k: int) -> float:
     """Return the share of the way to the target at which an entry meets a bound, or else 2."""
-    beyond = max(w.target[k] - w.high[k], w.low[k] - w.target[k])
+    beyond = max(w.target[k] - w.q.high[k], w.q.low[k] - w.target[k])
     return 1 - beyond / abs(w.target[k] - w.point[k]) if beyond > 1e-13 else 2.0
 
 
 @compiled
-def _advance(w: WorkingSet, size: int) -> bool:
+def _advance(w: WorkingSet) -> bool:
     """Move toward the target and hold the bounds in the way. Tell whether there were none."""
-    share = 1.0
-    for k in range(size):
+    q, share = w.q, 1.0
+    for k in range(q.size):
         share = min(share, _room(w, k))
-    for k in range(size):
+    for k in range(q.size):
         move = w.target[k] - w.point[k]
         if _room(w, k) <= share + 1e-9:
-            w.side[k], w.point[k] = (1.0, w.high[k]) if move > 0 else (-1.0, w.low[k])
+            w.side[k], w.point[k] = (1.0, q.high[k]) if move > 0 else (-1.0, q.low[k])
         else:
-            w.point[k] = min(max(w.point[k] + share * move, w.low[k]), w.high[k])
+            w.point[k] = min(max(w.point[k] + share * move, q.low[k]), q.high[k])
     return share == 1
 
 
 @compiled
-def _release(w: WorkingSet, size: int) -> bool:
+def _release(w: WorkingSet) -> bool:
     """Keep the point, and free the bounds that pull hardest. Tell whether there were any."""
+    q, best = w.q, w.best
     w.has_best, w.best_damping, worst = 1, w.damping, 0.0
-    for k in range(size):
-        w.best_point[k], w.best_dual[k], w.best_side[k] = w.point[k], w.multipliers[k], w.side[k]
-        w.change[k] = -w.side[k] * w.multipliers[k] * (w.low[k] < w.high[k])
+    for k in range(q.size):
+        best.primal[k], best.dual[k], best.side[k] = w.point[k], w.multipliers[k], w.side[k]
+        w.change[k] = -w.side[k] * w.multipliers[k] * (q.low[k] < q.high[k])
         worst = max(worst, w.change[k])
-    for k in range(size):
+    for k in range(q.size):
         w.side[k] *= w.change[k] < 0.05 * worst
     return worst > 1e-11
 
 
-@Entry
-def improve(w: WorkingSet, attempts: int) -> int:
-    """Try so many working sets, raising the damping as far as negative curvature demands."""
-    size = w.f.p.n + w.f.p.m
+@compiled
+def refine(w: WorkingSet, start: Step, attempts: int) -> bool:
+    """Improve a step, trying at most so many working sets, and tell whether it became optimal.
+
+    If `w.has_best`, then `w.best` is the last step that solves the subproblem on its working set.
+    """
+    q = w.q
+    for k in range(q.size):
+        side = start.side[k]
+        w.dual[k], w.side[k] = start.dual[k], side
+        w.point[k] = q.high[k] if side > 0 else q.low[k] if side < 0 else start.primal[k]
+    w.has_best = 0
+    w.damping = w.best_damping = q.damping
+    least_shift = max(1e-5 * largest(q.f.p.hessian, q.f.p.hessian_size), 1e-12)
     for _ in range(attempts):
         while not _minimise(w):
-            w.damping = max(8 * w.damping, w.least_shift)
+            w.damping = max(8 * w.damping, least_shift)
             if not w.damping < 1e30:
-                return FAILED
-        if _advance(w, size) and not _release(w, size):
-            return OPTIMAL
-    return UNFINISHED
+                return False
+        if _advance(w) and not _release(w):
+            return True
+        if is_late(w.host):
+            break
+    return False
