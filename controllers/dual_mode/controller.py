@@ -12,16 +12,20 @@ import numpy as np
 from ...hypergraph.arguments import Array, as_positive, as_vector
 from ...hypergraph.errors import ModelError
 from ...plants import Plant
-from ..command import Command
+from ...plants.plant import as_time
+from ..command import Command, takes_time
+from .approach import LEAST_MOVE
 from .ellipse import Ellipse, as_ellipse
 from .invariance import Zone
-from .lqr import Lqr, as_target, clip
+from .lqr import Bounds, Lqr, as_target, clip
 from .switching import Switch
 from .zones import Zones
 
 _MPC_MEMBERS = ("step", "reset", "prepare", "plant", "u_bounds", "x_bounds", "du_bounds")
 # Once this share of the MPC's deadline is spent, the design for a new target pauses.
 _DESIGN_SHARE = 0.2
+# A target that moves ten times as far as in the step before has jumped, and does not drift.
+_SUDDEN = 10.0**2
 
 
 class DualMode:
@@ -38,9 +42,14 @@ class DualMode:
         The controller inside it.
     region : Ellipse or array_like, optional
         The region (x - x_target)' S (x - x_target) <= 1, or its matrix S. It need not be
-        invariant. By default, an ellipse is designed for each target that keeps all bounds and,
-        at every point sampled, is invariant for the nonlinear plant.
+        invariant, and the LQR takes over as soon as the state is inside. By default, an ellipse
+        is designed for each target that keeps all bounds and, at every point sampled, is invariant
+        for the nonlinear plant. Inside that one, the MPC goes on for as long as it is the faster.
     """
+
+    _target_move = 0.0
+    _time: float | None = None  # of the last step
+    _timed: bool | None = None
 
     def __init__(self, mpc: Any, lqr: Lqr, region: Any = None) -> None:
         if not all(hasattr(mpc, name) for name in _MPC_MEMBERS):
@@ -50,6 +59,8 @@ class DualMode:
         sizes = [(plant.n_states, plant.n_inputs) for plant in (mpc.plant, lqr.plant)]
         if sizes[0] != sizes[1]:
             raise ModelError(f"mpc has {sizes[0]} states and inputs, but lqr has {sizes[1]}")
+        if mpc.plant.quaternions != lqr.plant.quaternions:
+            raise ModelError("the plants of mpc and lqr must mark the same quaternions")
         self._mpc = mpc
         self._lqr = lqr
         self._given = None if region is None else as_ellipse(region, lqr.plant.n_states).matrix
@@ -62,7 +73,8 @@ class DualMode:
         self._last_zone: Zone | None = None
         self._last_input = last_input
         self._last_dt = self._lqr.dt
-        self._slew_time = 0.0
+        self._slew_time = self._target_move = 0.0
+        self._time = None
 
     @property
     def mpc(self) -> Any:
@@ -79,19 +91,32 @@ class DualMode:
         """The MPC's model."""
         return self._mpc.plant
 
+    @property
+    def u_bounds(self) -> Bounds:
+        """The MPC's bounds of the input."""
+        return self._mpc.u_bounds
+
+    @property
+    def du_bounds(self) -> Bounds:
+        """The MPC's bounds of the input's rate."""
+        return self._mpc.du_bounds
+
     def region(self, x_target: Any) -> Ellipse:
-        """Return the ellipse around a target in which the LQR takes over."""
-        return Ellipse(self._zones.finished(as_target(x_target, self.plant)).S)
+        """Return the ellipse around a target in which the LQR may take over."""
+        zone = self._zones.finished(as_target(x_target, self.plant))
+        return Ellipse(zone.law.tangent.extend(zone.S) if self._given is None else self._given)
 
     def prepare(self, x: Any, x_target: Any) -> None:
         """Compile and design everything now, so that no step has to."""
         x = as_vector(x, "x", self.plant.n_states)
         x_f = as_target(x_target, self.plant)
-        self._zones.finished(x_f)
+        self._zones.at(x_f, math.inf)
         self._mpc.prepare(x, x_f)
         self._prepared = True
 
-    def step(self, x: Any, x_target: Any, *, elapsed: float | None = None) -> Command:
+    def step(
+        self, x: Any, x_target: Any, *, elapsed: float | None = None, t: float | None = None
+    ) -> Command:
         """Return the command for the measured state `x`.
 
         Parameters
@@ -102,6 +127,8 @@ class DualMode:
             A steady state of the plant.
         elapsed : float, optional
             The time since the last step, if the last command was not held for its dt.
+        t : float, optional
+            The time, for an MPC whose problem depends on it.
 
         Raises
         ------
@@ -113,28 +140,34 @@ class DualMode:
         x = as_vector(x, "x", plant.n_states)
         x_f = as_target(x_target, plant)
         held = self._last_dt if elapsed is None else as_positive(elapsed, "elapsed", zero=True)
+        now = self._now(held) if t is None else as_time(t)
         begun = started
         if not self._prepared:
             self.prepare(x, x_f)
             begun = perf_counter()
         share = _DESIGN_SHARE * (getattr(self._mpc, "deadline", None) or math.inf)
         zone = self._zones.at(x_f, begun + share)
-        offset = plant.difference(x, x_f)
         switch = copy.copy(self._switch)  # The MPC may yet refuse this step.
-        if zone is None or (
-            self._last_zone and not self._zones.serves(self._last_zone, zone.law.x_f)
-        ):
+        move = self._move_of_target(zone)
+        if zone is None or self._is_new_target(zone, move):
             switch.restart()
-        entering = not switch.in_lqr
-        if zone is not None and switch.update(zone, offset, slewing=self._slew_time > 0):
+        entering, command = not switch.in_lqr, None
+        offset = x if zone is None else self._offset(zone, x, x_f)
+        if zone is None or not switch.update(zone, offset, held, slewing=self._slew_time > 0):
+            if self._switch.in_lqr:
+                self._mpc.reset(self._last_input)
+            since = held if self._switch.in_lqr else elapsed
+            command, entering = self._mpc_command(x, x_f, since, now, begun), True
+        if zone is not None and (command is None or switch.yields_after(zone, command)):
             command = self._lqr_command(zone.law.input(offset), held, entering)
-        elif self._switch.in_lqr:
-            self._mpc.reset(self._last_input)
-            command = self._mpc_command(x, x_f, held, begun)
-        else:
-            command = self._mpc_command(x, x_f, elapsed, begun)
-        self._switch, self._last_zone = switch, zone
+        assert command is not None
+        self._switch, self._last_zone, self._target_move = (
+            switch,
+            zone,
+            move or self._target_move / 2,
+        )
         self._last_input, self._last_dt = np.array(command.u, dtype=float), command.dt
+        self._time = now
         command.cpu_time = perf_counter() - started
         return command
 
@@ -153,14 +186,42 @@ class DualMode:
         # Compiled code stays behind, so a copy has to prepare again.
         return {**self.__dict__, "_prepared": False}
 
-    def _mpc_command(self, x: Array, x_f: Array, elapsed: float | None, started: float) -> Command:
+    def _now(self, held: float) -> float:
+        """Return the time since the first step. The MPC cannot, as it sleeps under the LQR."""
+        return 0.0 if self._time is None else self._time + held
+
+    def _offset(self, zone: Zone, x: Array, x_f: Array) -> Array:
+        """Return the offset from the target, for which an earlier target's zone may stand in."""
+        plant = self._lqr.plant
+        if plant.quaternions:
+            x, x_f = plant.normalize(x), plant.nearest(x_f, zone.law.x_f)
+        return zone.law.tangent.offset(self.plant.difference(x, x_f))
+
+    def _move_of_target(self, zone: Zone | None) -> float:
+        last = self._last_zone
+        if last is None or zone is None or zone is last:
+            return 0.0
+        return self._zones.level(last, last.law.x_f, zone.law.x_f)
+
+    def _is_new_target(self, zone: Zone, move: float) -> bool:
+        if not move or self._last_zone is None:
+            return False
+        jumped = self._given is None and move > max(LEAST_MOVE, _SUDDEN * self._target_move)
+        return jumped or not self._zones.serves(self._last_zone, zone.law.x_f)
+
+    def _mpc_command(
+        self, x: Array, x_f: Array, elapsed: float | None, t: float, started: float
+    ) -> Command:
         """Step the MPC, within what is left of its deadline if it has one."""
         mpc, deadline = self._mpc, getattr(self._mpc, "deadline", None)
+        if self._timed is None:
+            self._timed = takes_time(mpc)
+        timing = {"elapsed": elapsed, "t": t} if self._timed else {"elapsed": elapsed}
         if not deadline:
-            return mpc.step(x, x_f, elapsed=elapsed)
+            return mpc.step(x, x_f, **timing)
         mpc.deadline = max(deadline - (perf_counter() - started), 0.2 * deadline)
         try:
-            return mpc.step(x, x_f, elapsed=elapsed)
+            return mpc.step(x, x_f, **timing)
         finally:
             mpc.deadline = deadline
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...hypergraph import Function
 from ...hypergraph.arguments import Array
 from ...hypergraph.errors import ModelError
 from ...plants import Plant
+from ...plants.compiled import CompiledPlant
 from .ellipse import directions, quadratic
 from .lqr import Bounds, Law
 from .riccati import LinearLoop, hold
@@ -34,17 +34,7 @@ class Zone(NamedTuple):
     room: float
 
 
-class ManyRates:
-    """A plant's compiled dynamics, for states and inputs with one point per column."""
-
-    def __init__(self, plant: Plant) -> None:
-        self._plant = plant
-        self._function = Function(plant.function)
-
-    def __call__(self, states: Array, inputs: Array) -> Array:
-        """Return the rates, with NaN where the function fails."""
-        params = () if self._plant.params is None else (self._plant.params,)
-        return self._function.map(states, inputs, *params)
+ManyRates = CompiledPlant
 
 
 class Designer:
@@ -52,7 +42,7 @@ class Designer:
 
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
-        self._rates = ManyRates(plant)
+        self._rates = CompiledPlant(plant)
         self._probe: _Probe | None = None
 
     def zone(self, law: Law, x_bounds: Bounds, du_bounds: Bounds) -> Zone:
@@ -77,35 +67,43 @@ class Designer:
         """Return the radii at which a level set first meets a bound, and both sides of one."""
         loop = law.loop
         slew = loop.K @ (np.eye(len(axes)) - loop.transition) / loop.dt
-        reach = np.linalg.norm(np.vstack([axes, loop.K @ axes, slew @ axes]), axis=1)
+        n = law.x_f.size
+        reach = np.linalg.norm(
+            np.vstack([law.tangent.basis @ axes, loop.K @ axes, slew @ axes]), axis=1
+        )
         centre = np.concatenate([law.x_f, law.u_f, np.zeros_like(law.u_f)])
         lower, upper = np.hstack([x_bounds, law.u_bounds, du_bounds])
         margins = np.array([centre - lower, upper - centre])
         angles = list(self._plant.angles)
         margins[:, angles] = np.minimum(margins[:, angles], np.pi / 2)
+        for start in self._plant.quaternions:  # A quarter of a turn, as for an angle.
+            margins[:, start : start + 4] = np.sin(np.pi / 4)
         binding = (reach > 0) & (lower < upper)
         radii = np.maximum(margins[:, binding], 0.0) / reach[binding]
         near, far = radii.min(initial=np.inf), radii.max(axis=0).min(initial=np.inf)
         if math.isinf(far):  # No pair of bounds sets a scale, so one unit of a state has to.
-            far = max(1 / reach[: len(axes)].max(), near if math.isfinite(near) else 0.0)
+            far = max(1 / reach[:n].max(), near if math.isfinite(near) else 0.0)
         return float(near), float(far)
 
 
 class _Probe:
     """Samples whether the nonlinear plant lowers one loop's Lyapunov function."""
 
-    def __init__(self, loop: LinearLoop, rates: ManyRates) -> None:
+    def __init__(self, loop: LinearLoop, rates: CompiledPlant) -> None:
         self.loop = loop
         self.axes = np.linalg.inv(np.linalg.cholesky(loop.lyapunov[0])).T
         self._rates = rates
         size = len(self.axes)
         self._directions = directions(size, {1: 2, 2: 96}.get(size, min(64 * size, 2048)))
+        self._last = (math.nan, math.nan)
+        if loop.steps:
+            self._substeps, self._forced = loop.steps, np.eye(size)
+            return
         speed = (
             np.abs(np.linalg.eigvals(loop.A)).max() - math.log(max(loop.contraction, 0.1)) / loop.dt
         )
         self._substeps = min(16, math.ceil(20 * speed * loop.dt))
         self._forced = hold(loop.A, loop.dt / self._substeps)[1]
-        self._last = (math.nan, math.nan)
 
     def safe_radius(self, law: Law, x_bounds: Bounds, limit: float) -> float:
         """Return the largest radius up to `limit` within which no sample rises; 0 if none."""
@@ -148,16 +146,22 @@ class _Probe:
         x_f, u_f = law.x_f[:, None], law.u_f[:, None]
         offsets = self.axes @ points
         inputs = u_f - self.loop.K @ offsets
-        residual = self._rates(x_f, u_f)
+        tangent = law.tangent
+
+        def motion(states: Array, inputs: Array) -> Array:
+            values = self._rates(states, inputs)
+            return tangent.offset(values - states if self.loop.steps else values)
+
+        residual = motion(x_f, u_f)
         after = offsets
         for _ in range(self._substeps):
             # Exponential Euler is exact for the linear part, so stiffness does no harm.
-            after = after + self._forced @ (self._rates(x_f + after, inputs) - residual)
+            after = after + self._forced @ (motion(tangent.states(after), inputs) - residual)
         growth = quadratic(self.loop.lyapunov[0], after) / (points**2).sum(axis=0)
         failed = np.isnan(growth)
         if failed.any():  # Beyond a bound the dynamics need not be defined.
-            excused = outside(x_f + offsets, x_bounds) | outside(inputs, law.u_bounds)
-            linear = x_f + self.loop.transition @ offsets
+            excused = outside(tangent.states(offsets), x_bounds) | outside(inputs, law.u_bounds)
+            linear = tangent.states(self.loop.transition @ offsets)
             growth[failed] = np.where(excused | outside(linear, x_bounds), 0.0, np.inf)[failed]
         return growth
 

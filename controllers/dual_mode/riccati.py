@@ -18,6 +18,8 @@ _NEWTON_STATES = 8
 class LinearLoop:
     """The system e' = A e + B v under v = -K e, held for dt.
 
+    With `steps`, A and B are a discrete plant's, which takes that many in dt.
+
     `transition` takes e over one sample. `cost` is the solution of the Riccati equation, and
     `weight` is Q + K' R K.
     """
@@ -29,16 +31,27 @@ class LinearLoop:
     transition: Array
     cost: Array
     weight: Array
+    Q: Array | None = None
+    steps: int = 0
 
-    def fits(self, A: Array, B: Array) -> bool:
-        """Tell whether A and B are this loop's, up to the error of differencing."""
+    def fits(self, A: Array, B: Array, Q: Array) -> bool:
+        """Tell whether the matrices are this loop's, up to the error of differencing."""
         new, old = np.hstack([A, B]), np.hstack([self.A, self.B])
-        return bool((np.abs(new - old) <= 1e-7 * np.abs(old)).all())
+        same_weights = self.Q is not None and np.array_equal(Q, self.Q)
+        return same_weights and bool((np.abs(new - old) <= 1e-7 * np.abs(old)).all())
 
     @cached_property
     def contraction(self) -> float:
         """The factor by which the slowest mode shrinks in one sample."""
         return float(np.abs(np.linalg.eigvals(self.transition)).max())
+
+    @cached_property
+    def growth(self) -> float:
+        """The rate at which the fastest-growing mode of the open loop grows, per second."""
+        poles = np.linalg.eigvals(self.A)
+        if self.steps:
+            return float(np.log(max(np.abs(poles).max(), 1.0))) * self.steps / self.dt
+        return max(float(poles.real.max()), 0.0)
 
     @cached_property
     def lyapunov(self) -> tuple[Array, float]:
@@ -87,24 +100,27 @@ def design_loop(
     dt: float,
     continuous: bool,
     near: LinearLoop | None = None,
+    plant_dt: float | None = None,
 ) -> LinearLoop:
     """Solve the Riccati equation, and make sure that the sampled loop is stable.
 
-    The gain of a loop that is `near` this one makes that several times quicker.
+    The gain of a loop that is `near` this one makes that several times quicker. With `plant_dt`, A
+    and B are those of a discrete plant.
     """
     from scipy.linalg import solve_continuous_are, solve_discrete_are
 
     advice = "the linearisation is not stabilisable, or Q ignores a mode that does not decay"
     try:
         with np.errstate(all="ignore"):
-            free, forced = hold(A, dt)
+            steps = 0 if plant_dt is None else round(dt / plant_dt)
+            free, forced = _repeat(A, steps) if steps else hold(A, dt)
             Bd = forced @ B
             system = (A, B) if continuous else (free, Bd)
             P = None if near is None else _newton(*system, Q, R, near.K, continuous)
             if P is None:
                 P = (solve_continuous_are if continuous else solve_discrete_are)(*system, Q, R)
             K = _gain(*system, R, P, continuous)
-            loop = LinearLoop(A, B, K, dt, free - Bd @ K, P, Q + K.T @ R @ K)
+            loop = LinearLoop(A, B, K, dt, free - Bd @ K, P, Q + K.T @ R @ K, Q, steps)
             if loop.contraction < 1 - 1e-12:
                 return loop
         if continuous and np.linalg.eigvals(A - B @ K).real.max() * dt < -1e-12:
@@ -146,6 +162,13 @@ def _newton(A: Array, B: Array, Q: Array, R: Array, K: Array, continuous: bool) 
     except np.linalg.LinAlgError:
         pass
     return None
+
+
+def _repeat(A: Array, steps: int) -> tuple[Array, Array]:
+    """Do what `hold` does, for so many steps of e[k + 1] = A e[k] + constant."""
+    n = len(A)
+    power = np.linalg.matrix_power(np.block([[A, np.eye(n)], [np.zeros((n, n)), np.eye(n)]]), steps)
+    return power[:n, :n], power[:n, n:]
 
 
 def hold(A: Array, dt: float) -> tuple[Array, Array]:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ...hypergraph.arguments import Array
+from .approach import Approach
 from .invariance import Zone
 
 # The LQR keeps control within this many radii, plus the noise, and beyond them as long as its
@@ -27,14 +29,14 @@ class Switch:
     more than the noise, and its Lyapunov function is well above where it should be by now.
     A trajectory that swings out of the region on its way to the target passes that last test.
 
-    With `heeds_pushes`, a sudden jump that stays inside the region also goes to the MPC, until
-    that has covered most of the way back. A gentle LQR has a large region, and would be slow.
-    The LQR returns sooner if the MPC overshoots or heads out of the region.
+    A gentle LQR has a large region, in which it is slow. So with `heeds_pushes`, as for a designed
+    region, the MPC finishes its `Approach` first, and takes each sudden jump inside the region.
     """
+
+    _approach: Approach | None = None
 
     def __init__(self, heeds_pushes: bool) -> None:
         self._heeds_pushes = heeds_pushes
-        self._push: float | None = None  # the level of a push that stayed inside
         self._calm_steps, self._recent_jump = 0, 0.0
         self.in_lqr = False
         self._last_offset: Array = np.empty(0)
@@ -44,35 +46,47 @@ class Switch:
 
     def restart(self) -> None:
         """Decide the next step afresh, as for a new target."""
-        self.in_lqr, self._push = False, None
-        self._last_level = math.inf
+        self.in_lqr, self._approach = False, None
+        self._calm_steps, self._last_level = 0, math.inf
 
-    def update(self, zone: Zone, offset: Array, slewing: bool) -> bool:
-        """Tell whether the LQR acts at x = x_f + offset.
+    def update(self, zone: Zone, offset: Array, held: float, slewing: bool) -> bool:
+        """Tell whether the LQR acts at this offset, a time `held` after the last step.
 
         `slewing` says that a rate limit still keeps the input from reaching the LQR's.
         """
         level = float(offset.dot(zone.S).dot(offset))
         if self._heeds_pushes and self._is_pushed(zone, offset, level):
-            self.in_lqr, self._push = False, level if level < 1 else None
+            self.in_lqr = False
         elif self.in_lqr:
             self._track_noise(zone, offset)
             self.in_lqr = self._holds(zone, offset, level, slewing)
         else:
+            if self._approach is not None:
+                self._approach = self._approach.measured(zone, level, held)
             self.in_lqr = self._enters(zone, level)
-            self._push = None if self.in_lqr or level > 1 else self._push
             self._expected = _energy(zone, offset)
+        if self.in_lqr or not self._heeds_pushes:
+            self._approach = None
+        elif self._approach is None:
+            self._approach = Approach(level, level)
         self._calm_steps = self._calm_steps + 1 if self.in_lqr else 0
         self._last_offset, self._last_level = offset, level
         return self.in_lqr
 
+    def yields_after(self, zone: Zone, command: Any) -> bool:
+        """Note the MPC's command for this step, and tell whether the LQR should act instead."""
+        if self._approach is not None:
+            self._approach = self._approach.planned(zone, self._last_level, command)
+            if self._approach.beaten and self._last_level <= 1:
+                self.in_lqr, self._approach = True, None
+                self._expected = _energy(zone, self._last_offset)
+        return self.in_lqr
+
     def _enters(self, zone: Zone, level: float) -> bool:
-        last, push = self._last_level, self._push
-        if push is None or level > 1:
+        if level > 1:
             # Near a bound, the MPC goes on through the surroundings as long as it gets closer.
-            return level <= 1 or last <= level <= zone.room
-        overshoots, heads_out = last < push / 2, level > max(push, 0.5)
-        return level <= push / 10 or (level > last and (overshoots or heads_out))
+            return self._last_level <= level <= zone.room
+        return not self._heeds_pushes or (self._approach or Approach(level, level)).is_over(level)
 
     def _is_pushed(self, zone: Zone, offset: Array, level: float) -> bool:
         if not self._calm_steps or zone.room > 1:

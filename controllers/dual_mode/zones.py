@@ -12,7 +12,7 @@ import numpy as np
 from ...hypergraph.arguments import Array
 from ...hypergraph.errors import ModelError
 from .invariance import Designer, Zone
-from .lqr import Lqr, fingerprint, remember
+from .lqr import Lqr, NoLqrError, fingerprint, remember
 
 # A target that moves by more than this level of the region counts as a new one.
 _NEW_TARGET = 0.25
@@ -24,7 +24,7 @@ class Zones:
     def __init__(self, mpc: Any, lqr: Lqr, given: Array | None) -> None:
         self._mpc, self._lqr, self._given = mpc, lqr, given
         self._designer = Designer(lqr.plant)
-        self._known: dict[bytes, Zone] = {}
+        self._known: dict[bytes, Zone | None] = {}
         self._latest: Zone | None = None
         self._pending: tuple[Array, Iterator[Zone | None]] | None = None
 
@@ -35,13 +35,15 @@ class Zones:
     def finished(self, x_f: Array) -> Zone:
         """Return a target's zone, however long its design takes."""
         zone = self.at(x_f, math.inf)
-        assert zone is not None
+        if zone is None:
+            raise NoLqrError(f"no LQR holds {x_f.tolist()}, so that it has no region")
         return zone
 
     def at(self, x_f: Array, pause: float) -> Zone | None:
         """Return a target's zone, unless `perf_counter` passes `pause` during its design.
 
         The next call then goes on with it. Meanwhile the last zone stands in if it is near.
+        A target that no LQR can hold has no zone either, if the MPC can rest there by itself.
         """
         key = self._key(x_f)
         if key in self._known:
@@ -51,24 +53,33 @@ class Zones:
         # Under a drifting target, a design that always began anew would never end.
         if pending is None or pause == math.inf or not self._is_near(pending[0], x_f):
             pending = x_f, self._design(x_f, key)
-        for zone in pending[1]:
-            if zone is not None:
-                self._latest = zone
-                return zone
-            if perf_counter() > pause:
-                break
+        try:
+            for zone in pending[1]:
+                if zone is not None:
+                    self._latest = zone
+                    return zone
+                if perf_counter() > pause:
+                    break
+        except NoLqrError as error:
+            if getattr(self._mpc, "tolerance", None) is None:
+                raise NoLqrError(
+                    f"{error}. TimeOptimalMPC(problem, tolerance=...) rests near such a target"
+                ) from None
+            remember(self._known, self._key(pending[0]), None)
+            return None
         self._pending = pending
         return self._latest if self._latest and self.serves(self._latest, x_f) else None
 
     def serves(self, zone: Zone, x_f: Array) -> bool:
         """Tell whether a target is the zone's own, or that one moved a little."""
-        return x_f is zone.law.x_f or self._level(zone, zone.law.x_f, x_f) <= _NEW_TARGET
+        return x_f is zone.law.x_f or self.level(zone, zone.law.x_f, x_f) <= _NEW_TARGET
 
     def _is_near(self, one: Array, other: Array) -> bool:
-        return self._latest is not None and self._level(self._latest, one, other) <= _NEW_TARGET
+        return self._latest is not None and self.level(self._latest, one, other) <= _NEW_TARGET
 
-    def _level(self, zone: Zone, one: Array, other: Array) -> float:
-        move = self._lqr.plant.difference(one, other)
+    def level(self, zone: Zone, one: Array, other: Array) -> float:
+        """Return the squared distance of two states, in radii of the zone's surroundings."""
+        move = zone.law.tangent.offset(self._lqr.plant.difference(one, other))
         return float(move @ zone.S @ move) / zone.room
 
     def _key(self, x_f: Array) -> bytes:
@@ -87,7 +98,7 @@ class Zones:
         if self._given is None:
             zone = self._designer.zone(law, mpc.x_bounds, mpc.du_bounds)
         else:
-            zone = Zone(law, self._given, 1.0)
+            zone = Zone(law, law.tangent.restrict(self._given), 1.0)
         remember(self._known, key, zone)
         yield zone
 

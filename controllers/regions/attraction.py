@@ -10,8 +10,9 @@ import numpy as np
 
 from ...hypergraph.arguments import Array, as_bounds, as_count, as_positive
 from ...hypergraph.errors import ModelError
+from ...plants.compiled import CompiledPlant
 from ..dual_mode.ellipse import Ellipse, directions, quadratic
-from ..dual_mode.invariance import Designer, ManyRates, outside
+from ..dual_mode.invariance import Designer, outside
 from ..dual_mode.lqr import Bounds, Law, Lqr, as_target, clip
 from ..plotting import plain, plane
 from .controllable import runge_kutta
@@ -79,7 +80,7 @@ def region_of_attraction(
     Parameters
     ----------
     lqr : Lqr
-        The controller, for a plant of up to 12 states.
+        The controller, for a plant of up to 12 states. A quaternion counts as three.
     x_target : array_like
         A steady state.
     u_bounds, x_bounds : (lower, upper), optional
@@ -96,21 +97,24 @@ def region_of_attraction(
     if not isinstance(lqr, Lqr):
         raise ModelError(f"lqr must be an Lqr, not {lqr!r}")
     plant = lqr.plant
-    size = as_count(plant.n_states, "the number of states", 1, _MAX_STATES)
+    freedom = plant.n_states - len(plant.quaternions)
+    size = as_count(freedom, "the number of states", 1, _MAX_STATES)
     x_f = as_target(x_target, plant)
     u_bounds = as_bounds(u_bounds, "u_bounds", plant.n_inputs)
-    x_bounds = as_bounds(x_bounds, "x_bounds", size)
+    x_bounds = as_bounds(x_bounds, "x_bounds", plant.n_states)
     rays = as_count(100 * size if rays is None else rays, "rays", 4 * size, 10_000)
     if (reach := as_positive(reach, "reach")) <= 1:
         raise ModelError(f"reach must be above 1, not {reach:g}")
     if not ((x_bounds[0] < x_f) & (x_f < x_bounds[1])).all():
         raise ModelError(f"x_target {x_f.tolist()} must lie strictly within x_bounds")
-    trial = _Trial(lqr, lqr._law(x_f, u_bounds), x_bounds, saturate, duration)
+    law = lqr._law(x_f, u_bounds)
+    trial = _Trial(lqr, law, x_bounds, saturate, duration)
 
     with np.errstate(all="ignore"):
         axes, boundary = _largest_ellipse(trial, rays, reach)
     inverse = np.linalg.inv(axes)
-    return Attraction(x_f[:, None] + boundary, Ellipse(inverse.T @ inverse), x_f, plant.state_names)
+    ellipse = Ellipse(law.tangent.extend(inverse.T @ inverse))
+    return Attraction(law.tangent.states(boundary), ellipse, x_f, plant.state_names)
 
 
 def _largest_ellipse(trial: _Trial, rays: int, reach: float) -> tuple[Array, Array]:
@@ -144,20 +148,22 @@ class _Trial:
         self.core = Ellipse(Designer(lqr.plant).zone(law, x_bounds, unlimited).S)
         self._law, self._x_bounds, self._saturate = law, x_bounds, saturate
         self._plant = lqr.plant
-        self._rates = ManyRates(lqr.plant)
+        self._rates = CompiledPlant(lqr.plant)
         loop = law.loop
         if duration is None:
             duration = -20 * loop.dt / math.log(max(loop.contraction, 0.1))
-        poles = np.linalg.eigvals([loop.A, loop.A - loop.B @ loop.K])
-        fastest = max(float(np.abs(poles).max()), 1e-12 / loop.dt)
-        # A hold that is short against the fastest pole changes little, and saves many steps.
-        self._dt = loop.dt * max(1, math.floor(0.04 / (fastest * loop.dt)))
-        self._substeps = math.ceil(4 * fastest * self._dt)
+        self._dt, self._substeps = loop.dt, loop.steps
+        if not loop.steps:
+            poles = np.linalg.eigvals([loop.A, loop.A - loop.B @ loop.K])
+            fastest = max(float(np.abs(poles).max()), 1e-12 / loop.dt)
+            # A hold that is short against the fastest pole changes little, and saves many steps.
+            self._dt = loop.dt * max(1, math.floor(0.04 / (fastest * loop.dt)))
+            self._substeps = math.ceil(4 * fastest * self._dt)
         self._steps = math.ceil(as_positive(duration, "duration") / self._dt)
         if self._steps * self._substeps > _MAX_STEPS:
             raise ModelError(
                 f"duration = {duration:g} s is past the limit of {_MAX_STEPS:,} integration "
-                f"steps for a loop with a pole at {fastest:.3g} rad/s; pass a shorter one"
+                f"steps of {self._dt / self._substeps:.3g} s; pass a shorter one"
             )
 
     def boundary(self, rays: Array, reach: float) -> Array:
@@ -175,11 +181,11 @@ class _Trial:
     def _arrives(self, offsets: Array) -> Array:
         law, core = self._law, self.core.matrix
         lower, upper = (bound[:, None] for bound in law.u_bounds)
-        x = law.x_f[:, None] + offsets
+        x = law.tangent.states(offsets)
         arrived = np.zeros(x.shape[1], dtype=bool)
         running = np.arange(x.shape[1])
         for _ in range(self._steps):
-            offsets = self._plant.difference(x, law.x_f)
+            offsets = law.offset(self._plant, x)
             u = law.u_f[:, None] - law.loop.K @ offsets
             if self._saturate:
                 u = clip(u, lower, upper)
@@ -190,8 +196,15 @@ class _Trial:
             if not going.any():
                 break
             running = running[going]
-            x = runge_kutta(self._rates, x[:, going], u[:, going], self._dt, self._substeps)
+            x = self._advance(x[:, going], u[:, going])
         return arrived
+
+    def _advance(self, x: Array, u: Array) -> Array:
+        if self._plant.dt is None:
+            return runge_kutta(self._rates, x, u, self._dt, self._substeps)
+        for _ in range(self._substeps):
+            x = self._rates(x, u)
+        return x
 
 
 def _inscribe(points: Array, axes: Array) -> Array:

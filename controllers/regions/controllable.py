@@ -12,10 +12,13 @@ import numpy as np
 from ...hypergraph.arguments import Array, as_bounds, as_choice, as_count, as_positive, as_vector
 from ...hypergraph.errors import ModelError
 from ...plants import as_plant
+from ...plants.compiled import CompiledPlant
+from ...plants.integration import whole_steps
 from ...plants.plant import dynamics_of
 from ..dual_mode.ellipse import as_ellipse
-from ..dual_mode.invariance import ManyRates, outside
-from ..dual_mode.lqr import Bounds
+from ..dual_mode.invariance import outside
+from ..dual_mode.lqr import Bounds, require_time_invariant
+from ..problem.integrators import RK4
 from .sampled_set import SampledSet
 
 _MAX_INTERVALS = 10_000
@@ -57,7 +60,8 @@ def controllable_set(
     """Sample P_c(N, t), the states that can reach the target in N equal intervals within time t.
 
     The plant runs backward from the target under seeded inputs, most of them bang-bang. Every
-    sample belongs to the set, but the set may reach a little beyond them.
+    sample belongs to the set, but the set may reach a little beyond them. An interval of a
+    discrete plant is one step.
 
     Parameters
     ----------
@@ -80,7 +84,8 @@ def controllable_set(
         Seeds the inputs.
     """
     plant = as_plant(plant)
-    x_f = as_vector(x_target, "x_target", plant.n_states)
+    require_time_invariant(plant, "controllable_set")
+    x_f = plant.normalize(as_vector(x_target, "x_target", plant.n_states))
     N = as_count(N, "N", 1, _MAX_INTERVALS)
     t = as_positive(t, "t", zero=True)
     u_bounds = as_bounds(u_bounds, "u_bounds", plant.n_inputs)
@@ -94,7 +99,12 @@ def controllable_set(
         raise ModelError(f"x_target {x_f.tolist()} breaks x_bounds")
     dynamics_of(plant).finite(x_f, np.mean(u_bounds, axis=0), 0.0)
 
-    step = partial(_accurate_step if accurate else _euler_step, ManyRates(plant))
+    rule = _accurate_step if accurate else _euler_step
+    if plant.dt is not None:
+        if np.linalg.matrix_rank(plant.linearize(x_f, np.mean(u_bounds, axis=0))[0]) < x_f.size:
+            raise ModelError(f"{plant.name!r} cannot be run backward, since df/dx is singular")
+        rule, N = _step_back, int(min(N, whole_steps(t, plant.dt)))
+    step = partial(rule, CompiledPlant(plant))
     inputs = _Inputs(u_bounds, N, samples, random)
     # The longest plans shape most of the boundary, so they get a third of the samples.
     dt = -t / N * np.minimum(1.0, np.sqrt(random.uniform(0, 1.5, samples)))
@@ -204,11 +214,11 @@ def _step_within(
     return after
 
 
-def _euler_step(rates: ManyRates, x: Array, u: Array, dt: Array) -> Array:
+def _euler_step(rates: CompiledPlant, x: Array, u: Array, dt: Array) -> Array:
     return x + dt * rates(x, u)
 
 
-def _accurate_step(rates: ManyRates, x: Array, u: Array, dt: Array) -> Array:
+def _accurate_step(rates: CompiledPlant, x: Array, u: Array, dt: Array) -> Array:
     """Halve the RK4 step of each column until its result settles; NaN if it never does."""
     result = np.full_like(x, np.nan)
     pending = np.arange(dt.size)
@@ -230,12 +240,23 @@ def _typical(changes: Array) -> Array:
     return np.median(np.nan_to_num(some, posinf=0.0), axis=1, keepdims=True)
 
 
-def runge_kutta(rates: ManyRates, x: Array, u: Array, dt: Any, steps: int) -> Array:
+def runge_kutta(rates: CompiledPlant, x: Array, u: Array, dt: Any, steps: int) -> Array:
     """Take all columns through the time dt, in so many classical Runge-Kutta steps."""
-    h = dt / steps
     for _ in range(steps):
-        first = rates(x, u)
-        second = rates(x + h / 2 * first, u)
-        third = rates(x + h / 2 * second, u)
-        x = x + h / 6 * (first + 2 * (second + third) + rates(x + h * third, u))
+        x = x + RK4.change(rates, x, u, dt / steps)
     return x
+
+
+def _step_back(f: CompiledPlant, x: Array, u: Array, dt: Array) -> Array:
+    """Solve a discrete plant's f(before, u) = x by Newton's method; NaN where that fails."""
+    before, settled = x.copy(), np.zeros(dt.size, dtype=bool)
+    for _ in range(20):
+        value, scale = f(before, u), np.abs(before) + np.abs(x) + 1e-3
+        settled = (np.abs(value - x) <= 1e-10 * scale).all(axis=0)
+        if (settled | np.isnan(value).any(axis=0)).all():
+            break
+        moves = 1e-7 * scale * np.eye(len(x))[:, :, None]
+        slopes = np.transpose([(f(before + move, u) - value) / move.sum(axis=0) for move in moves])
+        slopes[~(np.abs(np.linalg.det(slopes)) > 0)] = np.eye(len(x))
+        before -= np.linalg.solve(slopes, (value - x).T[:, :, None])[:, :, 0].T
+    return np.where(settled, before, np.nan)
