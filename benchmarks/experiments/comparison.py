@@ -11,6 +11,7 @@ import numpy as np
 from ...controllers import L1MPC, MinimumTime, Plan, Tompc
 from ...plants import Plant, van_der_pol
 from ..output import new_figure
+from .estimates import all_hold, ratio
 from .measure import (
     BLUE,
     GREEN,
@@ -21,6 +22,7 @@ from .measure import (
     Timed,
     settling_time,
     time_in_turns,
+    time_of,
 )
 from .paper import IPOPT, REPETITIONS, U_BOUNDS, OpenLoop
 from .record import Record, agrees, listed
@@ -160,15 +162,20 @@ def _distinct(values: list[Any]) -> str:
 def _judge_times(record: Record, table: Table) -> None:
     times = {key: row["median_ms"] if _solved(row) else np.inf for key, row in table.items()}
     winners = {N: min(OpenLoop.table, key=lambda name: times[name, N]) for N in OpenLoop.sizes}
+    leads = [
+        _solved(table[_LOCAL, N]) and ratio(time_of(row), time_of(table[_LOCAL, N])).lies_within(1)
+        for (name, N), row in table.items()
+        if name != _LOCAL and _solved(row)
+    ]
     record.claim(
         "The local grid is the fastest method at every N.",
         "The fastest are: " + "; ".join(f"{name} at N = {N}" for N, name in winners.items()) + ".",
-        "its median is the lowest among the solves that converge",
-        set(winners.values()) == {_LOCAL},
+        "its upper quartile is below the lower one of each other solve that converges",
+        all_hold(leads) if leads else None,
     )
     N = OpenLoop.sizes[-1]
     rows = [table[name, N] for name in _L1]
-    slower = rows[-1]["lower_quartile_ms"] > rows[0]["upper_quartile_ms"]
+    slower = ratio(time_of(rows[-1]), time_of(rows[0])).lies_within(1)
     record.claim(
         "A large theta makes the l1 problem slower to solve at large N.",
         f"At N = {N}, theta = {OpenLoop.thetas} takes "

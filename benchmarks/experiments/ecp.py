@@ -19,6 +19,7 @@ from ...controllers import (
 )
 from ...plants import Plant, ecp220
 from ..output import new_figure
+from .estimates import Estimate, quartiles, ratio
 from .measure import BLUE, GREEN, ORANGE, finished, input_travel, settling_time, step_rows
 from .paper import IPOPT, Ecp
 from .record import Record, agrees, listed
@@ -118,10 +119,10 @@ def _chatter(run: Run) -> float:
     return input_travel(run, np.concatenate(last)) / swing / (_LAST_SECONDS * len(last))
 
 
-def _moving_ms(run: Run, chosen: Any = True) -> float:
-    """Return the median time of the chosen MPC steps that are still on their way."""
+def _moving_ms(run: Run, chosen: Any = True) -> Estimate:
+    """Return the time of the chosen MPC steps that are still on their way."""
     away = np.abs(run.states[0, :-1] - run.targets[0]) > _ARRIVED
-    return float(1e3 * np.median(run.cpu_time[chosen & away & (run.mode == "mpc")]))
+    return quartiles(1e3 * run.cpu_time[chosen & away & (run.mode == "mpc")])
 
 
 def _overview(name: str, run: Run) -> dict[str, Any]:
@@ -129,7 +130,7 @@ def _overview(name: str, run: Run) -> dict[str, Any]:
         "controller": name,
         "arrivals (s)": listed(_arrivals(run), ".2f"),
         "top speed": np.abs(run.states[1]).max(),
-        "median step on the way (ms)": _moving_ms(run),
+        "median step on the way (ms)": _moving_ms(run).value,
         "longest step (ms)": 1e3 * run.cpu_time.max(),
         "steps": run.dt.size,
         "fallbacks": np.sum(run.status != "optimal"),
@@ -177,14 +178,14 @@ def _judge_effort(record: Record, runs: dict[str, Run]) -> None:
         "The solve times of the local grid and the l1 norm are comparable.",
         f"On the way to a target, the median step takes {pure:.2f} ms against {l1:.2f} ms.",
         f"they are within a factor of {_COMPARABLE:g}",
-        max(pure / l1, l1 / pure) <= _COMPARABLE,
+        ratio(pure, l1).lies_within(1 / _COMPARABLE, _COMPARABLE),
     )
-    lqr = 1e3 * np.median(dual.cpu_time[dual.mode == "lqr"]) if dual.mode_changes else np.nan
+    lqr = quartiles(1e3 * dual.cpu_time[dual.mode == "lqr"])
     record.claim(
         "The solve time drops while the LQR is active.",
         f"Its median step takes {lqr:.3f} ms, against {_moving_ms(dual):.3f} ms for the MPC.",
-        "the LQR's median is lower",
-        None if np.isnan(lqr) else lqr < _moving_ms(dual),
+        "the LQR's time is lower",
+        ratio(_moving_ms(dual), lqr).lies_within(1),
     )
     run, half = runs[_PURE], Ecp.N // 2
     long, short = _moving_ms(run, half < run.N), _moving_ms(run, half >= run.N)
@@ -193,7 +194,7 @@ def _judge_effort(record: Record, runs: dict[str, Run]) -> None:
         f"On the way to a target, the median step takes {long:.3f} ms above N = {half}, and "
         f"{short:.3f} ms from there down.",
         "the second is lower",
-        None if np.isnan(long * short) else short < long,
+        ratio(long, short).lies_within(1),
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from ...controllers import Adaptation, Command, ConstantN, Plan, Shrinking, TimeOptimalMPC
 from ...plants import Plant, van_der_pol
 from ..output import new_figure
+from .estimates import all_hold, quartiles, ratio
 from .measure import BLUE, GREEN, ORANGE
 from .paper import REPETITIONS, ClosedLoop
 from .record import Record, listed
@@ -200,7 +201,7 @@ def _column(costs: Rows, way: str, name: str) -> Any:
 
 def _judge_costs(record: Record, costs: Rows) -> None:
     step, outside = (
-        [np.median(_column(costs, way, name)) for way in _WAYS]
+        [quartiles(_column(costs, way, name)) for way in _WAYS]
         for name in ("step_ms", "outside_solver_ms")
     )
     gap = np.abs(_column(costs, "reshape", "tf") - _column(costs, "rebuild", "tf")).max()
@@ -209,8 +210,8 @@ def _judge_costs(record: Record, costs: Rows) -> None:
         f"A step takes {step[0]:.2f} ms against {step[1]:.2f} ms, of which {outside[0]:.2f} ms "
         f"against {outside[1]:.2f} ms lie outside the solver. The rebuilt graph moves the final "
         f"time by at most {gap:.1g} s.",
-        f"both medians of time are lower, and the final times agree to {_NOISE:g} s",
-        step[0] < step[1] and outside[0] < outside[1] and gap <= _NOISE,
+        f"both times are lower, and the final times agree to {_NOISE:g} s",
+        all_hold([gap <= _NOISE, *(ratio(b, a).lies_within(1) for a, b in (step, outside))]),
         ours=True,
     )
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ...controllers import Run
+from .estimates import Estimate
 from .record import Record
 
 _Key = TypeVar("_Key", bound=Hashable)
@@ -45,11 +46,9 @@ def time_in_turns(
     return timings
 
 
-def fitted_exponent(sizes: Any, times: Any) -> float:
-    """Return p of the least-squares fit time = c size^p, or NaN for fewer than three points."""
-    if len(sizes) < 3:
-        return math.nan
-    return float(np.polyfit(np.log(sizes), np.log(times), 1)[0])
+def time_of(row: Mapping[str, Any]) -> Estimate:
+    """Return the median time of a table's row, between its quartiles."""
+    return Estimate(row["median_ms"], row["lower_quartile_ms"], row["upper_quartile_ms"])
 
 
 def settling_time(time: Any, distance: Any, tolerance: float) -> float:

@@ -14,7 +14,8 @@ import numpy as np
 from ..output import Row, save_figure, write_csv
 
 _Item = TypeVar("_Item")
-CONFIRMED, DIFFERS, NOT_MEASURED = "confirmed", "differs", "not measured"
+VERDICTS = ("confirmed", "differs", "inconclusive", "not measured")
+CONFIRMED, DIFFERS, INCONCLUSIVE, NOT_MEASURED = VERDICTS
 
 
 @dataclass
@@ -43,10 +44,13 @@ class Record:
     ) -> None:
         """Set a statement beside a measurement, with the test that decides between them.
 
-        `holds` is that test's result, or None if there were no data for it. The statement is the
-        paper's, unless it is marked as `ours`.
+        `holds` is that test's result: INCONCLUSIVE if the spread of the data covers both
+        outcomes, and None if there were no data. The statement is the paper's, unless it is marked
+        as `ours`.
         """
         verdict = NOT_MEASURED if holds is None else CONFIRMED if holds else DIFFERS
+        if holds is INCONCLUSIVE:
+            verdict = INCONCLUSIVE
         self.claims.append(
             {
                 "statement": statement,

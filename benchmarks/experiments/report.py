@@ -11,7 +11,7 @@ from urllib.parse import quote
 
 from ..output import Row, columns_of, format_cell, is_numeric
 from . import TITLES
-from .record import CONFIRMED, DIFFERS, NOT_MEASURED, Record
+from .record import VERDICTS, Record
 
 _TITLE = "Reproduction of the paper’s evaluation"
 _INTRODUCTION = """
@@ -22,7 +22,8 @@ simulation, on other hardware. Absolute times are therefore not comparable, and 
 can change with the load on the machine.</p>
 <p>Numbers <span class="paper">on this ground</span> are the paper’s. All others are settings or
 were measured by this run. Each verdict is computed by the test printed below the measurement, and
-nothing is tuned toward a printed number.</p>
+nothing is tuned toward a printed number. A figure from timings has its spread in brackets, and a
+claim is inconclusive if its test's limit lies within that spread.</p>
 """
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; margin: 0 auto;
@@ -58,7 +59,7 @@ dd { margin: 0; }
 def tally(record: Record) -> dict[str, Any]:
     """Return how an experiment ended, and how many claims got each verdict."""
     verdicts = [claim["verdict"] for claim in record.claims]
-    counts = {name: verdicts.count(name) for name in (CONFIRMED, DIFFERS, NOT_MEASURED)}
+    counts = {name: verdicts.count(name) for name in VERDICTS}
     return {"outcome": record.outcome, **counts}
 
 

@@ -11,7 +11,8 @@ from ...controllers import MinimumTime
 from ...plants import van_der_pol
 from ...solvers import InteriorPoint
 from ..output import new_figure
-from .measure import BLUE, ORANGE, TF_GUESS, Timed, fitted_exponent, time_in_turns
+from .estimates import Estimate, all_hold, fit_growth, geometric_mean, ratio
+from .measure import BLUE, ORANGE, TF_GUESS, Timed, time_in_turns, time_of
 from .paper import GRIDS, IPOPT, REPETITIONS, SQP, U_BOUNDS, OpenLoop
 from .record import Record, listed
 
@@ -20,9 +21,8 @@ Rows = list[dict[str, Any]]
 _OURS = "interior point"
 _SOLVERS = {"IPOPT": IPOPT, "SQP": SQP, _OURS: InteriorPoint()}
 _COLOURS = dict(zip(GRIDS, (BLUE, ORANGE), strict=True))
-# Below this N, the fixed cost of a call hides the growth.
-_FIT_FROM = 20
-_ALMOST_LINEAR, _ABOUT_EQUAL, _SAME_OPTIMUM = 1.3, 1.5, 1e-4
+_ALMOST_LINEAR = (0.7, 1.3)
+_ABOUT_EQUAL, _SAME_OPTIMUM = 1.5, 1e-4
 
 
 def run(record: Record) -> None:
@@ -88,9 +88,9 @@ def _series(rows: Rows, solver: str, grid: str) -> Rows:
     return [row for row in rows if (row["solver"], row["grid"]) == (solver, grid)]
 
 
-def _solved(rows: Rows, solver: str, grid: str, column: str = "median_ms") -> dict[int, float]:
+def _solved(rows: Rows, solver: str, grid: str) -> dict[int, Estimate]:
     series = _series(rows, solver, grid)
-    return {row["N"]: row[column] for row in series if row["status"] == "converged"}
+    return {row["N"]: time_of(row) for row in series if row["status"] == "converged"}
 
 
 def _overview(series: Rows) -> dict[str, Any]:
@@ -114,13 +114,13 @@ def judge(record: Record, rows: Rows) -> None:
         f"The local grid takes {ipopt:.2f} times as long as the global one under IPOPT, and "
         f"{sqp:.2f} times under SQP (geometric means over N).",
         f"both are within a factor of {_ABOUT_EQUAL}",
-        None if np.isnan(ipopt * sqp) else max(ipopt, sqp, 1 / ipopt, 1 / sqp) <= _ABOUT_EQUAL,
+        all_hold(factor.lies_within(1 / _ABOUT_EQUAL, _ABOUT_EQUAL) for factor in (ipopt, sqp)),
     )
     record.claim(
         "Under SQP, the global grid is slightly ahead.",
         f"The local grid takes {sqp:.2f} times as long.",
         f"the factor is above 1 and at most {_ABOUT_EQUAL}",
-        None if np.isnan(sqp) else 1 < sqp <= _ABOUT_EQUAL,
+        sqp.lies_within(1, _ABOUT_EQUAL),
     )
     _judge_optima(record, rows)
     gains = [_ratio(rows, ("IPOPT", grid), (_OURS, grid)) for grid in GRIDS]
@@ -128,22 +128,25 @@ def judge(record: Record, rows: Rows) -> None:
         "Our interior point is faster than IPOPT in the paper's set-up.",
         f"It is {gains[0]:.1f} times as fast on the global grid, and {gains[1]:.1f} on the local.",
         "both factors are above 1",
-        None if np.isnan(gains).any() else min(gains) > 1,
+        all_hold(gain.lies_within(1) for gain in gains),
         ours=True,
     )
 
 
 def _judge_growth(record: Record, rows: Rows, solver: str) -> None:
-    exponents = []
-    for grid in GRIDS:
-        times = {N: ms for N, ms in _solved(rows, solver, grid).items() if N >= _FIT_FROM}
-        exponents.append(fitted_exponent(list(times), list(times.values())))
+    curves = [_solved(rows, solver, grid) for grid in GRIDS]
+    fits = [fit_growth(list(times), list(times.values())) for times in curves]
     record.claim(
         f"The time of {'our ' * (solver == _OURS)}{solver} grows almost linearly with N.",
-        f"From N = {_FIT_FROM} on, the fitted exponent is {exponents[0]:.2f} on the global grid "
-        f"and {exponents[1]:.2f} on the local.",
-        f"neither is above {_ALMOST_LINEAR}; a fixed cost per call lowers the exponent",
-        None if np.isnan(exponents).any() else max(exponents) <= _ALMOST_LINEAR,
+        " ".join(
+            f"On the {grid} grid, a line gives {fit.fixed:.2f} ms and {1e3 * fit.slope:.1f} µs per "
+            f"interval; the best exponent is {fit.exponent:.2f}."
+            for grid, fit in zip(GRIDS, fits, strict=True)
+        ),
+        "in a fit of a fixed cost plus a power of N, both exponents are from {} to {}".format(
+            *_ALMOST_LINEAR
+        ),
+        all_hold(fit.exponent.lies_within(*_ALMOST_LINEAR) for fit in fits),
         ours=solver == _OURS,
     )
 
@@ -164,10 +167,9 @@ def _judge_optima(record: Record, rows: Rows) -> None:
     )
 
 
-def _ratio(rows: Rows, above: tuple[str, str], below: tuple[str, str]) -> float:
+def _ratio(rows: Rows, above: tuple[str, str], below: tuple[str, str]) -> Estimate:
     first, second = _solved(rows, *above), _solved(rows, *below)
-    logs = [np.log(first[N] / second[N]) for N in first if N in second]
-    return float(np.exp(np.mean(logs))) if logs else np.nan
+    return geometric_mean([ratio(first[N], second[N]) for N in first if N in second])
 
 
 def _draw(rows: Rows) -> Any:

@@ -3,6 +3,7 @@
 import csv
 import importlib
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hyperocp.benchmarks.experiments import ecp, record, timing
-from hyperocp.benchmarks.experiments.measure import fitted_exponent, settling_time
+from hyperocp.benchmarks.experiments.estimates import Estimate, fit_growth
+from hyperocp.benchmarks.experiments.measure import settling_time
 from hyperocp.benchmarks.experiments.paper import ClosedLoop, OpenLoop
 from hyperocp.benchmarks.experiments.record import Record
 
@@ -44,10 +46,13 @@ def read(found, name):
         return list(csv.DictReader(file))
 
 
-@given(st.floats(0.2, 3), st.floats(1e-3, 1e3))
-def test_the_fit_recovers_an_exponent(exponent, factor):
-    sizes = np.array([10, 20, 50, 80])
-    assert fitted_exponent(sizes, factor * sizes**exponent) == pytest.approx(exponent)
+@given(st.floats(0.3, 2.5), st.floats(1e-3, 1e3), st.floats(0, 5))
+def test_the_fit_recovers_an_exponent_beside_a_fixed_cost(exponent, factor, fixed):
+    sizes = np.arange(5, 85, 15)
+    times = factor * (fixed + (sizes / 80) ** exponent)
+    growth = fit_growth(sizes, [Estimate(time, time, time) for time in times])
+    assert growth.exponent.value == pytest.approx(exponent, abs=0.021)
+    assert growth.exponent.low < exponent < growth.exponent.high
 
 
 def test_settling_waits_for_the_last_excursion():
@@ -56,8 +61,8 @@ def test_settling_waits_for_the_last_excursion():
     assert settling_time([0, 1], [0, 1], 0.5) == math.inf
 
 
-def test_timing_verdicts_follow_the_data(tmp_path):
-    laws = {"IPOPT": lambda N: N**2, "SQP": lambda N: N, "interior point": lambda N: 1e-3}
+def judged(law, local_factor=1.0, spread=0.0):
+    """Return the verdicts on made-up times of IPOPT and SQP; the interior point fails."""
     rows = [
         {
             "solver": solver,
@@ -65,18 +70,52 @@ def test_timing_verdicts_follow_the_data(tmp_path):
             "N": N,
             "tf": 1.0,
             "median_ms": factor * law(N),
+            "lower_quartile_ms": factor * law(N) * (1 - spread),
+            "upper_quartile_ms": factor * law(N) * (1 + spread),
             "status": "stalled" if solver == "interior point" else "converged",
         }
-        for solver, law in laws.items()
-        for grid, factor in (("global", 1), ("local", 0.9))
-        for N in (20, 40, 80)
+        for solver in ("IPOPT", "SQP", "interior point")
+        for grid, factor in (("global", 1), ("local", local_factor))
+        for N in range(5, 85, 5)
     ]
-    found = Record("timing", tmp_path, quick=True)
+    found = Record("timing", Path(), quick=True)
     timing.judge(found, rows)
-    assert verdict(found, "IPOPT grows") == "differs"
-    assert "2.00" in claim(found, "IPOPT grows")["measured"]
-    assert verdict(found, "SQP grows") == verdict(found, "about the same time") == "confirmed"
-    assert verdict(found, "slightly ahead") == verdict(found, "same optimum") == "differs"
+    return found
+
+
+@pytest.mark.parametrize(
+    ("law", "spread", "expected"),
+    [
+        (lambda N: 2 + 0.1 * N, 0.02, "confirmed"),
+        (lambda N: 2 + 0.1 * N**2, 0.02, "differs"),
+        (lambda N: N**0.37, 0.02, "differs"),
+        (lambda N: 20 + 0.01 * N, 0.05, "inconclusive"),
+        (lambda N: 3.0, 0.0, "inconclusive"),
+    ],
+)
+def test_linear_growth_is_tested_on_both_sides(law, spread, expected):
+    assert verdict(judged(law, spread=spread), "SQP grows") == expected
+
+
+@pytest.mark.parametrize(
+    ("factor", "spread", "ahead", "same"),
+    [
+        (1.2, 0.02, "confirmed", "confirmed"),
+        (1.01, 0.0, "inconclusive", "confirmed"),
+        (1.2, 0.15, "inconclusive", "inconclusive"),
+        (0.9, 0.02, "differs", "confirmed"),
+        (2.0, 0.02, "differs", "differs"),
+    ],
+)
+def test_a_lead_must_be_larger_than_the_spread(factor, spread, ahead, same):
+    found = judged(lambda N: N, factor, spread)
+    assert (verdict(found, "slightly ahead"), verdict(found, "the same time")) == (ahead, same)
+
+
+def test_failed_solves_give_no_times():
+    found = judged(lambda N: 2 + 0.1 * N)
+    assert "2.00 ms and 100.0 µs" in claim(found, "IPOPT grows")["measured"]
+    assert verdict(found, "same optimum") == "differs"
     assert verdict(found, "faster than IPOPT") == verdict(found, "point grows") == "not measured"
 
 

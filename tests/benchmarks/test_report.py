@@ -6,6 +6,7 @@ from click.testing import CliRunner
 
 from hyperocp.benchmarks.cli import main
 from hyperocp.benchmarks.experiments import ecp, patterns, timing
+from hyperocp.benchmarks.experiments.record import INCONCLUSIVE
 from hyperocp.benchmarks.output import new_figure
 
 MARKUP = "<b>bold</b>"
@@ -16,7 +17,7 @@ def modest(record):
     record.figure(new_figure(size=(1, 1))[0], MARKUP)
     record.csv([{"x": 1}])
     record.table([{"name": MARKUP, "paper: x": 1.0}], MARKUP)
-    for holds in (True, False, None):
+    for holds in (True, False, INCONCLUSIVE, None):
         record.claim(f"{record.name} says {MARKUP}", MARKUP, MARKUP, holds)
 
 
@@ -47,6 +48,7 @@ def test_report_is_self_contained_and_text_stays_text(reproduce):
     assert re.findall(r'class="verdict[^>]*>([^<]*)', html) == [
         "confirmed",
         "differs",
+        "inconclusive",
         "not measured",
     ]
     assert all(word in html for word in ("C++", "MA57", "rig", "numba", "MUMPS", "processor"))
