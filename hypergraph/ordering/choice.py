@@ -14,7 +14,7 @@ from ..errors import ModelError
 from ..native import Ints
 from .amd import approximate_minimum_degree
 from .dissection import nested_dissection
-from .pattern import Pattern, pattern_of
+from .pattern import Pattern, contracted, expanded, pairs_per_edge, pattern_of
 from .riccati import Elimination, eliminate, order_of
 from .tree import Tree, size_of, tree_of
 
@@ -23,6 +23,8 @@ MAX_FILL = 400_000_000
 _NARROW = 11
 # Below so many updates either way takes microseconds, and dense kernels need not be compiled.
 _FEW_UPDATES = 5_000
+# An edge with so many pairs makes a graph wide, unless that has fewer links than `_FEW_UPDATES`.
+_WIDE_EDGE = 8
 # The exact ordering may always visit so many entries, which takes some tens of milliseconds.
 _LEAST_BUDGET = 20_000_000
 # Without rows it has no advantage, so it gets only graphs of fewer links than this.
@@ -92,6 +94,10 @@ def _budget(g: Pattern) -> int:
     return _LEAST_BUDGET + 10 * int(degrees @ degrees)
 
 
+def _may_be_narrow(g: Pattern) -> bool:
+    return g.start[-1] < _FEW_UPDATES or pairs_per_edge(g).max(initial=0) < _WIDE_EDGE
+
+
 def _is_narrow(e: Elimination) -> bool:
     lengths = e.length[: e.pivots]
     squares = int(lengths @ lengths)
@@ -105,10 +111,14 @@ def choose(p: Arrays, deadline: float = math.inf) -> Elimination | Tree:
     """
     g = pattern_of(p)
     budget = _budget(g)
-    e = eliminate(g, budget) if budget else None
+    e = eliminate(g, budget) if budget and _may_be_narrow(g) else None
     if e is not None and _is_narrow(e):
         return e
-    tree = _order_large(g, deadline) if e is None else tree_of(g, order_of(e))
+    if budget and (small := contracted(g)) is not g:
+        e = eliminate(small, budget)
+    elif budget and not _may_be_narrow(g):
+        e = eliminate(g, budget)
+    tree = _order_large(g, deadline) if e is None else tree_of(g, expanded(e.g, order_of(e)))
     if size_of(tree)[0] > MAX_FILL:
         raise ModelError(f"the graph's factor would pass the limit of {MAX_FILL:,} entries")
     return tree

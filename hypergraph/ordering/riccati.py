@@ -16,8 +16,6 @@ from ..native import Entry, Flags, Ints, Struct, compiled, scalar_loops, tail
 from .pattern import Pattern
 
 _FINISHED, _POOL_FULL, _TOO_WIDE = range(3)
-# The pairs of an edge with this many rows stay strictly together, to become one dense block.
-_BLOCK_ROWS = 5
 
 
 class Elimination(Struct):
@@ -106,12 +104,6 @@ def _is_held_back(e: Elimination, variable: int) -> bool:
     return False
 
 
-@compiled
-def _is_block(p: Arrays, row: int) -> bool:
-    last = p.row_edge[row] + _BLOCK_ROWS - 1
-    return last < p.m and p.row_edge[last] == p.row_edge[row]
-
-
 @scalar_loops
 def _enlist(e: Elimination, node: int) -> None:
     """Queue the pivot that a node belongs to under its present key."""
@@ -124,8 +116,6 @@ def _enlist(e: Elimination, node: int) -> None:
             # Edges take turns and are finished once begun. By degree alone, the rows of one
             # state would run ahead of the others and widen the front.
             key = max(key, e.delay)
-        elif _is_block(e.p, e.g.partner[node] - e.p.n):
-            key = 0
     elif node < e.p.n and _is_held_back(e, node):
         key += 2 * e.delay
     key = min(key, e.keys - 1)

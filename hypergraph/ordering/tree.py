@@ -1,19 +1,18 @@
 """Group the pivots of an order into a tree of fronts, which are factorised as dense matrices.
 
 A front eliminates consecutive positions, its own, and updates the later ones of its boundary.
-It is *explicit* if it consists of the pairs of one edge whose rows give the paired variables in
-terms of the boundary alone, as ``x_next - F(x, u)`` does.
+A *Riccati front* consists of the pairs of one edge whose rows touch nothing earlier, so that they
+give the paired variables in terms of the boundary. It is *explicit* if each row touches only its
+own variable among those, as in ``x_next - F(x, u)``.
 """
 
 import numpy as np
 
-from ..native import Entry, Ints, Struct, scalar_loops
-from .pattern import Pattern
+from ..native import Entry, Flags, Ints, Struct, scalar_loops
+from .pattern import FEWEST_PAIRS, MOST_PAIRS, Pattern
 
 # Wider fronts are split, so that their columns stay in the cache.
-_MOST_COLUMNS = 64
-# Fewer pairs gain nothing from a front of their own, and more are seldom dense.
-_FEWEST_PAIRS, _MOST_PAIRS = 3, 128
+_MOST_COLUMNS = 128
 
 
 class Tree(Struct):
@@ -30,10 +29,11 @@ class Tree(Struct):
     start: Ints
     rows: Ints
     room: int  # in `rows`
-    # Of an explicit front, the first position of the boundary that its variables touch; else -1.
+    # Of a Riccati front, the first position of the boundary that its variables touch; else -1.
     reach: Ints
+    is_implicit: Flags  # under the row of each pair
 
-    # A block is a pivot, or the pairs of an explicit front.
+    # A block is a pivot, or the pairs of a Riccati front.
     given: Ints  # the order that the blocks were found in
     blocks: int
     block_start: Ints
@@ -58,15 +58,17 @@ def _block_size(t: Tree, first: int) -> int:
     if g.partner[given[first]] < 0:
         return 1
     edge, last = p.row_edge[given[first + 1] - p.n], first
-    while last < min(g.nodes, first + 2 * _MOST_PAIRS) and g.partner[given[last]] >= 0:
+    while last < min(g.nodes, first + 2 * MOST_PAIRS) and g.partner[given[last]] >= 0:
         if p.row_edge[given[last + 1] - p.n] != edge:
             break
         last += 2
     for k in range(first + 1, last, 2):
         for q in range(g.start[given[k]], g.start[given[k] + 1]):
-            if t.position[g.neighbours[q]] < last and g.neighbours[q] != given[k - 1]:
+            position = t.position[g.neighbours[q]]
+            if position < first:
                 return 2
-    return last - first if last - first >= 2 * _FEWEST_PAIRS else 2
+            t.is_implicit[given[k]] |= position < last and position != k - 1
+    return last - first if last - first >= 2 * FEWEST_PAIRS else 2
 
 
 @scalar_loops
@@ -196,7 +198,7 @@ def tree_of(g: Pattern, order: Ints) -> Tree:
     t = Tree()
     t.g, t.given, t.room = g, order, int(g.start[-1]) + 8 * g.nodes
     t.reserve(g.nodes + 1, "first start reach block_start block_of block_parent ancestor")
-    t.reserve(g.nodes, "order position weight postorder sibling")
+    t.reserve(g.nodes, "order position is_implicit weight postorder sibling")
     while True:
         t.position[order] = np.arange(g.nodes)
         t.rows = np.empty(t.room, dtype=np.int64)

@@ -14,6 +14,8 @@ from .vectors import keep_first, load, store, subtract_times, sum4, zeros4, zero
 OVERWRITE, LOWER = 1, 2
 # So many rows of A stay in the first-level cache while B passes by.
 _STRIP = 48
+# `subtract_packed` keeps so many rows of A in the second-level cache.
+PACKED_ROWS = 144
 
 
 @compiled
@@ -42,7 +44,12 @@ def _tile(zeros: Callable[[], Any], name: str) -> Any:
         if kept:
             s0, s1 = load(c, 0, zero), load(c, j1 * c_step, zero)
             s2, s3 = load(c, j2 * c_step, zero), load(c, j3 * c_step, zero)
-        for k in range(depth):
+        if columns <= 2:
+            for k in range(depth):
+                column, row = load(a, k * a_step, zero), tail(b, k * b_step)
+                s0, s1 = subtract_times(s0, column, row[0]), subtract_times(s1, column, row[j1])
+            s2 = s3 = s1
+        for k in range(depth if columns > 2 else 0):
             column, row = load(a, k * a_step, zero), tail(b, k * b_step)
             s0 = subtract_times(s0, column, row[0])
             s1 = subtract_times(s1, column, row[j1])
@@ -60,7 +67,7 @@ def _tile(zeros: Callable[[], Any], name: str) -> Any:
 _tile4, _tile8, _tile12 = _tile(zeros4, "tile4"), _tile(zeros8, "tile8"), _tile(zeros12, "tile12")
 
 
-@scalar_loops
+@compiled
 def subtract_product(
     c: Floats,
     c_step: int,
@@ -102,20 +109,68 @@ def subtract_product(
 
 
 @scalar_loops
-def subtract_image(y: Floats, a: Floats, step: int, x: Floats, rows: int, columns: int) -> None:
-    """Subtract A x from y, and spoil up to eleven entries after y."""
-    i = 0
-    while i < rows:
-        odd = zeros12()
-        even, j = load(y, i, odd), 0
+def _pack(into: Floats, a: Floats, step: int, rows: int, depth: int, strip: int) -> None:
+    """Copy a matrix as strips of so many rows, each of which is contiguous."""
+    zero = zeros4()
+    for i in range(0, rows, 4):
+        target = tail(into, (i - i % strip) * depth + i % strip)
+        for k in range(depth):
+            store(target, k * strip, load(a, k * step + i, zero))
+
+
+@scalar_loops
+def subtract_packed(
+    c: Floats, a: Floats, b: Floats, step: int, size: int, depth: int, room: Floats
+) -> None:
+    """Write the lower half of a large square -A B', after copying A and B into `room`.
+
+    Columns that lie pages apart would otherwise keep the processor waiting for memory.
+    """
+    c_step, strips = padded(size), tail(room, padded(size) * depth)
+    _pack(room, b, step, size, depth, 4)
+    for top in range(0, size, PACKED_ROWS):
+        rows = min(PACKED_ROWS, size - top)
+        _pack(strips, tail(a, top), step, rows, depth, 12)
+        for j in range(0, top + rows, 4):
+            for i in range(max(0, j - top) // 12 * 12, rows, 12):
+                c_at, a_at = tail(c, j * c_step + top + i), tail(strips, i * depth)
+                b_at, height, width = tail(room, j * depth), min(12, rows - i), min(4, size - j)
+                subtract_product(c_at, c_step, a_at, 12, b_at, 4, height, width, depth, OVERWRITE)
+
+
+def _image_rows(zeros: Callable[[], Any], name: str) -> Any:
+    """Return `subtract_image` for as many rows as `zeros` has lanes."""
+
+    def image(y: Floats, a: Floats, step: int, x: Floats, columns: int) -> None:
+        # Two sums, because each must wait for its last addition.
+        odd = zeros()
+        even, j = load(y, 0, odd), 0
         while j + 1 < columns:
-            even = subtract_times(even, load(a, j * step + i, even), x[j])
-            odd = subtract_times(odd, load(a, (j + 1) * step + i, odd), x[j + 1])
+            even = subtract_times(even, load(a, j * step, even), x[j])
+            odd = subtract_times(odd, load(a, (j + 1) * step, odd), x[j + 1])
             j += 2
         if j < columns:
-            even = subtract_times(even, load(a, j * step + i, even), x[j])
-        store(y, i, subtract_times(even, odd, -1.0))
-        i += 12
+            even = subtract_times(even, load(a, j * step, even), x[j])
+        store(y, 0, subtract_times(even, odd, -1.0))
+
+    image.__name__ = image.__qualname__ = name
+    return compiled(image)
+
+
+_image8, _image12 = _image_rows(zeros8, "image8"), _image_rows(zeros12, "image12")
+
+
+@compiled
+def subtract_image(y: Floats, a: Floats, step: int, x: Floats, rows: int, columns: int) -> None:
+    """Subtract A x from y, and spoil up to seven entries after y."""
+    i = 0
+    while i < rows:
+        if rows - i > 16 or 8 < rows - i <= 12:
+            _image12(tail(y, i), tail(a, i), step, x, columns)
+            i += 12
+        else:
+            _image8(tail(y, i), tail(a, i), step, x, columns)
+            i += 8
 
 
 @scalar_loops

@@ -91,7 +91,7 @@ def _estimate_residual(f: Factor, x: Floats) -> None:
         f.residual[k] = f.error[f.place[k]] * x[k]
 
 
-@scalar_loops
+@compiled
 def solve(f: Factor, right: Floats, x: Floats, with_hessian: bool, tolerance: float) -> float:
     """Solve with iterative refinement, and return the variables' relative residual.
 
@@ -100,22 +100,23 @@ def solve(f: Factor, right: Floats, x: Floats, with_hessian: bool, tolerance: fl
     """
     n, m = f.p.n, f.p.m
     for k in range(n + m):
-        x[k], f.residual[k] = 0.0, right[k]
+        x[k] = 0.0
+    _add_solution(f, right, x)
     if tolerance > 1:
-        _add_solution(f, right, x)
         return 0.0 if largest(x, n + m) < np.inf else np.inf
     # Newton's method needs few digits of a step, and none below the solver's tolerance.
     variable_goal = 1e-5 * largest(right, n) + 0.01 * tolerance
     row_goal = 3e-3 * largest(tail(right, n), m) + 0.01 * tolerance
     previous = variable_error = 1e300
+    if f.is_stable:
+        # The true residual would take as long again as the solution.
+        _estimate_residual(f, x)
+        variable_error = largest(f.residual, n) / variable_goal
+        if variable_error <= 1 and largest(tail(f.residual, n), m) <= row_goal:
+            return 1e-5 * variable_error
     for attempt in range(6):
-        _add_solution(f, f.residual, x)
-        if attempt == 0 and f.is_stable:
-            # The true residual would take several times as long as the solution.
-            _estimate_residual(f, x)
-            variable_error = largest(f.residual, n) / variable_goal
-            if variable_error <= 1 and largest(tail(f.residual, n), m) <= row_goal:
-                break
+        if attempt:
+            _add_solution(f, f.residual, x)
         _subtract_product(f, right, x, with_hessian)
         variable_error = largest(f.residual, n) / variable_goal
         error = max(variable_error, largest(tail(f.residual, n), m) / row_goal)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...hypergraph.native import Entry, Ints, compiled, scalar_loops
 from ...hypergraph.ordering.tree import Tree
-from .dense import padded
+from .dense import PACKED_ROWS, padded
 from .multifrontal import run
 from .narrow import find_places
 from .structs import PAIR, ROW, VARIABLE, Factor, Fronts
@@ -20,6 +20,7 @@ def adopt(f: Factor, tree: Tree) -> tuple[Ints, int]:
     )
     paired = g.partner[tree.order] >= 0
     t.all_kinds = np.where(tree.order >= g.p.n, ROW, np.where(paired, PAIR, VARIABLE))
+    t.is_implicit = np.diff(np.r_[0, np.cumsum(tree.is_implicit[tree.order])][t.all_first]) > 0
     has_parent = np.diff(t.all_start) > 0
     t.parent = np.full(count, -1, dtype=np.int64)
     nearest = tree.rows[t.all_start[:-1][has_parent]]
@@ -27,7 +28,7 @@ def adopt(f: Factor, tree: Tree) -> tuple[Ints, int]:
 
     t.reserve(count + 1, "child sibling stack_of first start coupled split hint is_expanded")
     t.reserve(count + 1, "own boundary height panel_at spare_at update_at")
-    t.reserve(g.nodes + 1, "position kind front_of")
+    t.reserve(g.nodes + 1, "position kind front_of swaps")
     t.reserve(len(tree.rows), "rows relative")
     f.reserve(g.nodes + SLACK, "live work error")
     f.reserve(2 * g.nodes, "inverse")
@@ -77,14 +78,17 @@ def _cut_down(f: Factor, s: int) -> None:
             t.rows[end], end = t.position[place], end + 1
             coupled += place >= t.reach[s]
     own, boundary = last - first, end - t.start[s]
-    entries, is_explicit = own * padded(own + boundary), t.reach[s] >= 0 and 0 < own == 2 * pairs
+    entries, is_riccati = own * padded(own + boundary), t.reach[s] >= 0 and 0 < own == 2 * pairs
     t.first[s + 1], t.start[s + 1], t.hint[s], t.child[s] = last, end, t.start[s], -1
-    t.own[s], t.boundary[s], t.coupled[s] = own, boundary, coupled if is_explicit else -1
-    t.height[s] = pairs + coupled if is_explicit else own + boundary
-    size = padded(pairs * (pairs + coupled + boundary + 2)) if is_explicit else entries
+    t.own[s], t.boundary[s], t.coupled[s] = own, boundary, coupled if is_riccati else -1
+    t.height[s] = pairs + coupled if is_riccati else own + boundary
+    columns = pairs + coupled + boundary + 2 + pairs * t.is_implicit[s]
+    size = padded(pairs * columns) if is_riccati else entries
     t.panel_at[s + 1] = t.panel_at[s] + size
-    t.spare_at[s + 1] = t.spare_at[s] + entries * is_explicit
-    t.most_entries = max(t.most_entries, entries, 2 * (own + boundary) + 2 * SLACK)
+    t.spare_at[s + 1] = t.spare_at[s] + (entries + 4 * own + SLACK) * is_riccati
+    t.most_entries = max(
+        t.most_entries, 2 * entries + PACKED_ROWS * own, 2 * (own + boundary) + 2 * SLACK
+    )
 
 
 @compiled
@@ -156,7 +160,12 @@ def _slot(t: Fronts, one: int, other: int) -> int:
         return panel + pairs + index + coupled - boundary if index + coupled >= boundary else -1
     if not (row | column) & 1:
         return panel + (row >> 1)
-    return slopes + pairs * (boundary + (column & 1)) + pair if row >> 1 == pair else -1
+    if row >> 1 == pair:
+        return slopes + pairs * (boundary + (column & 1)) + pair
+    if row & column & 1 or not t.is_implicit[s]:
+        return -1
+    equation, variable = (pair, row >> 1) if column & 1 else (row >> 1, pair)
+    return slopes + pairs * (boundary + 2 + equation) + variable
 
 
 @scalar_loops

@@ -2,10 +2,11 @@
 
 from ...hypergraph.native import Entry, Floats, scalar_loops, tail
 from .dense import padded
+from .implicit import make_explicit, solve_implicit
 from .panel import ROUNDING, eliminate_panel, panel_backward, panel_forward
 from .riccati import can_substitute, expand, riccati_backward, riccati_forward, riccati_step
 from .structs import FACTORIZE, REGULAR, SINGULAR, WRONG_INERTIA, Factor
-from .vectors import load, store, subtract_times, zeros4
+from .vectors import keep_first, load, store, subtract_times, zeros4
 
 
 @scalar_loops
@@ -16,12 +17,16 @@ def _add_children(f: Factor, s: int, into: Floats, step: int, to_panel: bool) ->
     while child >= 0:
         size, split = t.boundary[child], t.split[child]
         relative, rows = tail(t.relative, t.start[child]), tail(t.rows, t.start[child])
+        # From here on, the rows follow each other in the parent too.
+        last_run = size - 1
+        while last_run > 0 and relative[last_run - 1] + 1 == relative[last_run]:
+            last_run -= 1
         for j in range(0 if to_panel else split, split if to_panel else size):
             source = tail(t.stack, t.update_at[child] + j * padded(size))
             target = tail(into, relative[j] * step)
             f.error[rows[j]] += ROUNDING * abs(source[j])
             i = j
-            while i < size:
+            while i < last_run:
                 at = relative[i]
                 if i + 3 < size and relative[i + 3] == at + 3:
                     part = load(source, i, zero)
@@ -30,6 +35,11 @@ def _add_children(f: Factor, s: int, into: Floats, step: int, to_panel: bool) ->
                 else:
                     target[at] += source[i]
                     i += 1
+            target = tail(target, relative[last_run] - last_run)
+            while i < size:
+                part = keep_first(load(source, i, zero), size - i)
+                store(target, i, subtract_times(load(target, i, zero), part, -1.0))
+                i += 4
         child = t.sibling[child]
 
 
@@ -42,13 +52,15 @@ def _factorize(f: Factor) -> int:
     for s in range(t.count):
         height, boundary = t.height[s], t.boundary[s]
         panel, update = tail(f.values, t.panel_at[s]), tail(t.stack, t.update_at[s])
-        is_explicit = t.coupled[s] >= 0
-        _add_children(f, s, panel, height if is_explicit else padded(height), True)
-        t.is_expanded[s] = is_explicit and not can_substitute(f, s, panel)
+        is_riccati = t.coupled[s] >= 0
+        _add_children(f, s, panel, height if is_riccati else padded(height), True)
+        t.is_expanded[s] = is_riccati and not can_substitute(f, s, panel)
+        if is_riccati and t.is_implicit[s] and not t.is_expanded[s]:
+            t.is_expanded[s] = not make_explicit(f, s, panel)
         if t.is_expanded[s]:
             expand(t, s, panel, tail(t.spare, t.spare_at[s]))
             panel = tail(t.spare, t.spare_at[s])
-        if is_explicit and not t.is_expanded[s]:
+        if is_riccati and not t.is_expanded[s]:
             riccati_step(f, s, panel, update)
         elif not eliminate_panel(f, s, panel, update):
             return SINGULAR
@@ -69,9 +81,13 @@ def _substitute(f: Factor, s: int, forward: bool) -> None:
     panel = tail(t.spare, t.spare_at[s]) if t.is_expanded[s] else tail(f.values, t.panel_at[s])
     if t.coupled[s] >= 0 and not t.is_expanded[s]:
         if forward:
+            if t.is_implicit[s]:
+                solve_implicit(f, s, tail(outer, boundary), True)
             riccati_forward(f, s, panel, outer)
         else:
             riccati_backward(f, s, panel, outer)
+            if t.is_implicit[s]:
+                solve_implicit(f, s, outer, False)
     elif forward:
         panel_forward(f, s, panel, outer)
     else:

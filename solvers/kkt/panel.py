@@ -7,13 +7,23 @@ of D, and the entry below it.
 import math
 
 from ...hypergraph.native import Floats, compiled, scalar_loops, tail
-from .dense import LOWER, OVERWRITE, padded, subtract_dots, subtract_image, subtract_product
+from .dense import (
+    LOWER,
+    OVERWRITE,
+    padded,
+    subtract_dots,
+    subtract_image,
+    subtract_packed,
+    subtract_product,
+)
 from .structs import PAIR, ROW, Factor
 
 # The error that rounding may leave in a sum, relative to its largest terms.
 ROUNDING = 1e-14
 # A row with a smaller pivot than this swamps the entries of its variables.
 _SAFE_ROW = 1e-6
+# With a boundary as large as this, it pays to copy the panel before multiplying.
+_LARGE = 150
 
 
 @compiled
@@ -102,8 +112,11 @@ def eliminate_panel(f: Factor, s: int, panel: Floats, update: Floats) -> bool:
         j += size
         _catch_up(panel, copy, step, j - size, j, stop)
     a, b = tail(panel, own), tail(copy, own)
-    mode = OVERWRITE | LOWER
-    subtract_product(update, padded(boundary), a, step, b, step, boundary, boundary, own, mode)
+    if boundary >= _LARGE:
+        subtract_packed(update, a, b, step, boundary, own, tail(copy, own * step))
+    else:
+        mode = OVERWRITE | LOWER
+        subtract_product(update, padded(boundary), a, step, b, step, boundary, boundary, own, mode)
     return True
 
 

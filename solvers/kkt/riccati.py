@@ -1,4 +1,4 @@
-"""The elimination of an explicit front, which is one step of a Riccati recursion.
+"""The elimination of a Riccati front, which is one step of a Riccati recursion.
 
 With the front's variables x, their rows' multipliers y and the boundary z, its matrix is ::
 
@@ -9,6 +9,8 @@ With the front's variables x, their rows' multipliers y and the boundary z, its 
 If d is zero, the rows give x in terms of z, and nothing needs to be factorised. In units of x in
 which a is 1, the update is ``J P J' - C J' - J C'``. The front is stored as P above the `coupled`
 last rows of C, which are the only ones that are not zero; then J, a and d.
+
+In an implicit front, the off-diagonal part of a follows. `implicit` reduces it to an explicit one.
 """
 
 from ...hypergraph.native import Floats, scalar_loops, tail
@@ -28,7 +30,7 @@ def can_substitute(f: Factor, s: int, panel: Floats) -> bool:
     pairs, boundary, step = t.own[s] >> 1, t.boundary[s], t.height[s]
     a, d = tail(panel, pairs * (step + boundary)), tail(panel, pairs * (step + boundary + 1))
     for j in range(pairs):
-        square = a[j] * a[j]
+        square = 1.0 if t.is_implicit[s] else a[j] * a[j]
         # In a matrix that is not definite, the entries beside the diagonal may be the largest.
         curvature = abs(panel[j * step + j])
         if d[j] != 0 and j + 1 < pairs:
@@ -52,6 +54,8 @@ def expand(t: Fronts, s: int, panel: Floats, general: Floats) -> None:
             variable[2 * i if i < pairs else 2 * pairs + boundary - step + i] = panel[j * step + i]
         for i in range(boundary):
             row[2 * pairs + i] = panel[pairs * step + j * boundary + i]
+        for i in range(j + 1, pairs if t.is_implicit[s] else 0):
+            variable[2 * i + 1], row[2 * i] = a[(2 + i) * pairs + j], a[(2 + j) * pairs + i]
 
 
 @scalar_loops

@@ -15,7 +15,7 @@ class Fronts(Struct):
 
     A front has `own` positions and a `boundary`. Its panel in `Factor.values` has a column per
     own position and a row for each of both. What it adds to its boundary is its update, a square
-    matrix that waits on a stack for the parent. See `riccati` for the panel of an explicit front.
+    matrix that waits on a stack for the parent. See `riccati` for the panel of a Riccati front.
     """
 
     # As analysed; see `Tree`.
@@ -26,6 +26,7 @@ class Fronts(Struct):
     all_rows: Ints
     all_kinds: Ints
     reach: Ints
+    is_implicit: Flags
     parent: Ints  # or -1
     child: Ints
     sibling: Ints
@@ -41,7 +42,7 @@ class Fronts(Struct):
     own: Ints
     boundary: Ints
     height: Ints  # of the panel
-    coupled: Ints  # the last so many of the boundary touch an explicit front's variables; or -1
+    coupled: Ints  # the last so many of the boundary touch a Riccati front's variables; or -1
     relative: Ints  # for each of `rows`, its row in the parent's panel
     split: Ints  # how many of the boundary the parent owns
     hint: Ints  # where the last search of the boundary ended
@@ -52,8 +53,9 @@ class Fronts(Struct):
     most_entries: int
 
     # Of the last factorisation.
-    is_expanded: Flags  # an explicit front that was factorised as a general one, in `spare`
+    is_expanded: Flags  # a Riccati front that was factorised as a general one, in `spare`
     spare: Floats
+    swaps: Ints  # the pivots of the LU factorisations of implicit fronts
     stack: Floats
     scratch: Floats
     surplus: int  # of negative eigenvalues

@@ -12,7 +12,7 @@ from hyperocp.solvers.kkt.analysis import analyse, bind, reserve
 from hyperocp.solvers.kkt.factor import REGULAR, SINGULAR, WRONG_INERTIA, Factor, factorize, solve
 
 ROUTES = {
-    "narrow": {"_NARROW": 10**6},
+    "narrow": {"_NARROW": 10**6, "_WIDE_EDGE": 10**6},
     "wide": {"_is_narrow": lambda e: False},
     "minimum degree": {"_budget": lambda g: 0, "_DISSECTION_COST": np.inf},
     "dissection": {"_budget": lambda g: 0, "approximate_minimum_degree": None},
@@ -197,11 +197,32 @@ def test_a_layout_with_a_new_entry_is_not_bound(route):
     assert not bind(system.f)
 
 
-@pytest.mark.parametrize("dt", [False, True])
-def test_each_stage_of_an_explicit_chain_is_one_riccati_step(dt):
-    system = chain(np.random.default_rng(3), 13, inputs=4, stages=20, dt=dt).analyse("wide")
+def test_a_large_front_is_split_and_packed():
+    root = np.random.default_rng(4).normal(size=(431, 20))
+    system = System(root @ root.T + np.eye(431), np.zeros((0, 431))).analyse("minimum degree")
+    assert system.factorize(0.0) == REGULAR and system.f.fronts.boundary.max() > 300
+    system.check()
+
+
+def test_an_implicit_stage_is_pivoted_and_a_singular_one_regularised():
+    system = chain(np.random.default_rng(5), 7, stages=4, implicit=True)
+    everything = np.ones(len(system.H), bool), np.ones(len(system.J), bool)
+    system.J[7:14, 11:18] = np.roll(np.eye(7), 3, axis=0) + 1e-13
+    system.keep(*everything)
+    assert system.analyse("wide").factorize(0.0) == REGULAR
+    assert not system.f.fronts.is_expanded.any()
+    system.check()
+    system.J[8, 11:18] = system.J[7, 11:18]
+    system.keep(*everything)
+    assert system.factorize(on_rows(system, 0.0, -1e-7)) == REGULAR
+    assert system.f.fronts.is_expanded.sum() == 1
+    system.check(1e-10, 1e-4)
+
+
+@pytest.mark.parametrize(("dt", "implicit"), [(False, False), (True, False), (True, True)])
+def test_each_stage_of_a_chain_is_one_riccati_step(dt, implicit):
+    system = chain(np.random.default_rng(3), 13, 4, 20, dt, implicit=implicit).analyse("wide")
     assert system.factorize(0.0) == REGULAR and system.f.is_stable
     t = system.f.fronts
-    explicit = t.coupled[: t.count] >= 0
-    assert np.diff(t.first)[explicit].tolist() == [26] * 20 and not t.is_expanded.any()
+    assert t.own[: t.count][t.coupled[: t.count] >= 0].tolist() == [26] * 20 and not t.is_expanded.any()
     assert t.coupled.max() == dt
