@@ -60,9 +60,9 @@ def test_exact_patterns_hold_every_entry_that_is_not_zero(recipe, kind, fixed, s
 def test_a_function_that_branches_keeps_its_block_and_says_so():
     graph = Graph()
     graph.add_edge(
-        cost(lambda v: v[0] if v[1] > 0 else 0, name="kink"), graph.add_vertex("v", [1, 1])
+        cost(lambda v: v[int(v[1] > 0)], name="kink"), graph.add_vertex("v", [1, 1])
     )
-    with pytest.warns(DenseBlockWarning, match="kink.*branches") as caught:
+    with pytest.warns(DenseBlockWarning, match="kink keeps a dense block") as caught:
         assert graph.hessian_pattern(exact=True).nnz == 4
     assert caught[0].filename == __file__
     assert "kink keeps a dense block" in str(sparsity.structure_report(graph, exact=True))
