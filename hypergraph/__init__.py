@@ -7,6 +7,8 @@ from .errors import DenseBlockWarning, ModelError, SlowFunctionWarning
 from .graph import Graph
 from .handles import Edge, EdgeArray, Numbering, Vertex, VertexArray
 from .kernels.function import Function
+from .kernels.routine import Route
+from .overview import routes_of
 
 __all__ = [
     "DenseBlockWarning",
@@ -19,6 +21,7 @@ __all__ = [
     "ModelError",
     "Numbering",
     "Program",
+    "Route",
     "SlowFunctionWarning",
     "Vertex",
     "VertexArray",
@@ -27,4 +30,5 @@ __all__ = [
     "equality",
     "inequality",
     "least_squares",
+    "routes_of",
 ]

@@ -10,13 +10,15 @@ from ..admission import check_edge_size
 from ..arguments import Array, as_choice
 from ..errors import ModelError
 from ..handles import Edge
+from ..kernels.following import Follower
 from ..kernels.interrupts import interruptible
+from ..kernels.locking import COMPILING
 from ..kernels.vector_code import WIDTH
 from ..storage import Batch, Store
 from . import layout
 from .evaluation import CURVATURES, SLOPES, evaluate
 from .exact import DERIVATIVES, exact_schedule
-from .stencil import Recipe, attach_edges, attach_kernels, build_stencil
+from .stencil import Recipe, attach_edges, attach_kernels, build_stencil, routines_of
 from .structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONLY, LANES, Arrays, Scratch, Stencil
 
 DIFFERENCES = ("accurate", "paper")
@@ -76,6 +78,7 @@ class Program:
         self.calls_python = False
         self._parts: dict[Batch, tuple[Recipe, Stencil]] = {}
         self._revision = self._switches = self._compiled = -1
+        self._follower = Follower(())
         self._prepared: set[tuple[int, int]] = set()
 
     @property
@@ -109,7 +112,15 @@ class Program:
         p.hessian_size = p.cost_hessian_size if cost_only else p.full_hessian_size
 
     def refresh(self) -> None:
-        """Follow the graph. After a change of windows, masks or bounds this allocates nothing."""
+        """Follow the graph, and the objects that its functions read.
+
+        After a change of windows, masks or bounds this allocates nothing.
+        """
+        if self._follower.changed():
+            self._revision = -1
+        self._follow_graph()
+
+    def _follow_graph(self) -> None:
         graph = self.graph
         if self._revision != graph._revision:
             self._allocate()
@@ -129,13 +140,20 @@ class Program:
         Compiled code that later asks for more gets differences.
         """
         self.refresh()
+        self._write_code(order, curvature)
+
+    def _write_code(self, order: int, curvature: int) -> None:
         if self._compiled != self.allocations:
-            slow = [attach_kernels(stencil, recipe) for recipe, stencil in self._parts.values()]
+            with COMPILING:
+                self.refresh()
+                slow = [attach_kernels(stencil, recipe) for recipe, stencil in self._parts.values()]
             self.calls_python, self._compiled = any(slow), self.allocations
             self._prepared.clear()
         if order >= SLOPES and (need := (order, curvature)) not in self._prepared:
-            for recipe, stencil in self._parts.values():
-                self._attach_schedules(recipe, stencil, order, curvature)
+            with COMPILING:
+                for recipe, stencil in self._parts.values():
+                    if recipe.is_current:
+                        self._attach_schedules(recipe, stencil, order, curvature)
             self._prepared.add(need)
 
     def _attach_schedules(
@@ -156,7 +174,7 @@ class Program:
     def _part(self, batch: Batch) -> tuple[Recipe, Stencil]:
         live = batch.components[: batch.size][batch.claimed[: batch.size]]
         is_axis = ~self.graph._components.fixed[live].all(axis=0)
-        if batch in self._parts:
+        if batch in self._parts and self._parts[batch][0].is_current:
             known = self._parts[batch][0].is_axis
             if not (is_axis & ~known).any():
                 return self._parts[batch]
@@ -169,7 +187,10 @@ class Program:
         graph, p = self.graph, self.arrays
         # Costs come first, so that their Hessian triplets can stand without the constraints'.
         batches = sorted(graph._batches.values(), key=lambda batch: batch.is_constraint)
-        self._parts = {batch: self._part(batch) for batch in batches if batch.users}
+        batches = [batch for batch in batches if batch.users]
+        with COMPILING:
+            self._follower = Follower(item for batch in batches for item in routines_of(batch))
+            self._parts = {batch: self._part(batch) for batch in batches}
         table = graph._components
         p.size, p.lower, p.upper, p.scale = table.size, table.lower, table.upper, table.scale
         p.fixed, p.active = table.fixed, table.active
@@ -205,7 +226,9 @@ class Program:
 
     def evaluate(self, order: int = 0) -> bool:
         """Evaluate at `arrays.x`, with derivatives up to `order`; tell whether all is finite."""
-        self.compile(order, self.arrays.curvature)
+        # Functions are not followed here, since a solver relies on the layout between its steps.
+        self._follow_graph()
+        self._write_code(order, self.arrays.curvature)
         with interruptible(self.calls_python):
             return bool(evaluate(self.arrays, order))
 

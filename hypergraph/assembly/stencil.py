@@ -8,10 +8,16 @@ import numpy as np
 
 from ..derivatives.machine import Schedule
 from ..edge_types import KINDS, LEAST_SQUARES, LOSSES
+from ..kernels.routine import Routine
 from ..kernels.split import Split, bits, dependence
 from ..kernels.vector_code import WIDTH
 from ..storage import Batch
 from .structs import LANES, Stencil
+
+
+def routines_of(batch: Batch) -> list[Routine]:
+    """Return the batch's function, and its Jacobian if it has one."""
+    return [batch.routine, batch.jacobian] if batch.jacobian else [batch.routine]
 
 
 class Recipe:
@@ -24,6 +30,7 @@ class Recipe:
     def __init__(self, batch: Batch, is_axis: Any, exact: bool) -> None:
         self.batch, self.is_axis = batch, is_axis
         self.axes = np.flatnonzero(is_axis)
+        self.versions = {routine: routine.version for routine in routines_of(batch)}
         # The code for exact derivatives that is in use, without and with those of second order.
         self.schedules: dict[bool, Schedule] = {}
         routine, size = batch.routine, len(self.axes)
@@ -52,6 +59,11 @@ class Recipe:
         if batch.edge_type.kind == KINDS[LEAST_SQUARES]:
             touches = self.entries.astype(np.float32)
             self.pairs |= touches @ touches.T > 0
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the batch's functions are still those that it was made from."""
+        return all(routine.version == version for routine, version in self.versions.items())
 
     def needs_kernel(self) -> bool:
         """Tell whether anything is left once the linear part is taken out."""
@@ -116,4 +128,5 @@ def attach_kernels(stencil: Stencil, recipe: Recipe) -> bool:
         kernels.append(batch.jacobian.kernel())
         stencil.jacobian_kernel = kernels[-1].address
         stencil.jacobian_columns = batch.jacobian.outputs // stencil.outputs
+    vars(stencil)["owners"] = kernels  # They keep the machine code alive.
     return any(kernel.calls_python for kernel in kernels)

@@ -6,8 +6,7 @@ import functools
 import operator
 from collections.abc import Iterable
 
-from ..kernels.tape import Node, operands, reachable
-from ..kernels.tape import _with_operands as with_operands
+from ..kernels.tape import Node, operands, reachable, with_operands
 from . import rules
 from .code import MULTIPLY_ADD, NOTHING, ONE, ZERO, Code, Number, Term, TooLong
 

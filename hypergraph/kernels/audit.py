@@ -6,6 +6,7 @@ that is complete, so the results are compared as well.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,13 +14,17 @@ import numpy as np
 
 from ..arguments import Array
 from ..errors import ModelError
-from .routes import Sizes, places
-from .tape import Node, reachable
+from . import routes
+from .routes import Kernel, Sizes, places
+from .tape import PIECEWISE_CONSTANT, Node, operands, reachable
 
-# Copies of each point run with every operation disturbed by this much. How far they drift shows
-# how much rounding the function amplifies there.
-_DISTURBANCE = np.array([0.0, 1e-13, 1e-13])[:, None]
+# Copies of each point run with every operation disturbed by about this much, in pairs of opposite
+# sign. How far they drift shows how much rounding the function amplifies there.
+_DISTURBANCE = 1e-13
+_COPIES = 5
 _PROBES = 6
+# These pass a value on, or give a whole number, so that they do not round.
+_EXACT = (*PIECEWISE_CONSTANT, "where", "constant", "call")
 
 
 def probes(inputs: int) -> Array:
@@ -34,56 +39,106 @@ def in_python(
 ) -> Array:
     """Return a row per output and a column per point, with NaN where the function fails."""
     results, where = np.full((outputs, len(points)), np.nan), places(sizes)
-    for k, point in enumerate(points):
-        try:
-            with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
+        for k, point in enumerate(points):
+            try:
                 result = evaluate([point[place] for place in where])
-        except ModelError:
-            continue
-        # Nothing agrees with this, so a length that differs counts as a difference.
-        results[:, k] = result if len(result) == outputs else np.finfo(float).max
+            except ModelError:
+                continue
+            # Nothing agrees with this, so a length that differs counts as a difference.
+            results[:, k] = result if len(result) == outputs else np.finfo(float).max
     return results
 
 
-def trace_agrees(nodes: list[Node], outputs: list[int], points: Array, expected: Array) -> bool:
-    """Tell whether a tape gives the `expected` results, as far as rounding lets one tell."""
-    needed = reachable(nodes, outputs)
-    shape = len(needed), len(_DISTURBANCE), len(points)
-    factors = 1 + _DISTURBANCE * np.random.default_rng(0).normal(size=shape)
+@functools.cache
+def _factors() -> Array:
+    """Return the disturbances, which nodes take in turn. The first copy has none."""
+    half = _DISTURBANCE * np.random.default_rng(0).normal(size=(1009, _COPIES // 2, 1))
+    return 1 + np.concatenate([np.zeros_like(half[:, :1]), half, -half], axis=1)
+
+
+def interpret(
+    nodes: list[Node], wanted: list[int], inputs: Array, disturb: bool = False
+) -> dict[int, Any]:
+    """Return the values of the nodes that are `wanted`, and of those that they read.
+
+    `inputs` has the shape (inputs, copies, points), and each value broadcasts to the last two.
+    """
     values: dict[int, Any] = {}
+    factors = _factors()
     with np.errstate(all="ignore"):
-        for position, factor in zip(needed, factors, strict=True):
-            values[position] = _interpret(nodes[position], values, points) * factor
-        found = np.array([values[output] for output in outputs])
-        drift = np.abs(found - found[:, :1]).max(axis=1)
-        allowed = 1e-9 * np.abs(expected) + 100 * np.nan_to_num(drift, nan=np.inf)
-        return _agree(found[:, 0], expected, np.where(np.isfinite(found[:, 0]), allowed, 0.0))
+        for position in reachable(nodes, wanted):
+            node = nodes[position]
+            value = _value(node, values, inputs, disturb)
+            if disturb and node[0] not in _EXACT:
+                # A sum of whole numbers, such as an index, is exact.
+                rounds = node[0] == "input" or value != np.rint(value)
+                value = np.where(rounds, value * factors[position % len(factors)], value)
+            values[position] = value
+    return values
 
 
-def kernel_agrees(found: Array, points: Array, expected: Array) -> bool:
-    """Tell whether compiled code gives the `expected` results, to a millionth."""
-    size = np.fmax(np.abs(points).max(axis=1), np.fmax.reduce(np.abs(expected)))
-    with np.errstate(all="ignore"):
-        return _agree(found, expected, 1e-6 * np.abs(expected) + 1e-9 * np.fmax(size, 1.0))
-
-
-def _agree(found: Array, expected: Array, allowed: Array) -> bool:
-    return bool(((np.abs(found - expected) <= allowed) | ~np.isfinite(expected)).all())
-
-
-def _interpret(node: Node, values: dict[int, Any], points: Array) -> Any:
+def _value(node: Node, values: dict[int, Any], inputs: Array, disturb: bool) -> Any:
     kind = node[0]
     if kind == "input":
-        return points[:, node[1]]
+        return inputs[node[1]]
     if kind == "constant":
         return node[1]
     if kind == "result":
         return values[node[1]][node[2]]
-    if kind == "call":
-        routine, inputs = node[1], np.array([values[k] for k in node[2:]])
-        # Only the undisturbed copy is sure to lie where the inner function may be called.
-        results = in_python(
-            routine.function.evaluate, routine.sizes, inputs[:, 0].T, routine.outputs
-        )
-        return results[:, None] * (1 + 1e4 * _DISTURBANCE)
-    return getattr(np, kind)(*[values[k] for k in node[1:]])
+    if kind == "gather":
+        return node[1].at(values[node[2]])
+    given = [values[k] for k in operands(node)]
+    if kind != "call":
+        return getattr(np, kind)(*given) * 1.0
+    routine, block = node[1], stack(given, inputs.shape[1:])
+    if not disturb:
+        return routine.run(block.reshape(len(block), -1)).reshape(-1, *block.shape[1:])
+    # Only the undisturbed copy is sure to lie where the inner function may be called.
+    results = in_python(routine.function.evaluate, routine.sizes, block[:, 0].T, routine.outputs)
+    return results[:, None] * (1 + 1e4 * (_factors()[0] - 1))
+
+
+def stack(values: list[Any], shape: tuple[int, ...]) -> Array:
+    """Return the values of several nodes as one array."""
+    block = np.empty((len(values), *shape))
+    for row, value in enumerate(values):
+        block[row] = value
+    return block
+
+
+def disturbed(nodes: list[Node], outputs: list[int], points: Array) -> Array:
+    """Interpret a tape; the result has the shape (outputs, copies, points)."""
+    shape = _COPIES, len(points)
+    inputs = np.broadcast_to(points.T[:, None], (points.shape[1], *shape))
+    values = interpret(nodes, outputs, inputs, disturb=True)
+    return stack([values[output] for output in outputs], shape)
+
+
+def differences(copies: Array, expected: Array, allowed: Any = 0.0) -> Any:
+    """Tell, per output and point, whether the first copy differs by more than rounding explains.
+
+    Two results agree if both have failed, whichever of their outputs show it.
+    """
+    found, is_finite = copies[:, 0], np.isfinite(copies)
+    with np.errstate(all="ignore"):
+        drift = np.fmax.reduce(np.abs(copies - copies[:, :1]), axis=1)
+        is_close = np.abs(found - expected) <= 1e-9 * np.abs(expected) + 100 * drift + allowed
+    on_the_edge = is_finite.any(axis=1) & ~is_finite.all(axis=1)
+    both_fail = ~is_finite[:, 0].all(axis=0) & ~np.isfinite(expected).all(axis=0)
+    return ~((is_close & np.isfinite(expected)) | on_the_edge | both_fail)
+
+
+def kernel_differences(kernel: Kernel, points: Array, expected: Array) -> Any:
+    """Like `differences`, for compiled code whose steps cannot be disturbed one by one."""
+    outputs, size = len(expected), np.fmax.reduce(np.abs(expected), initial=1.0)
+    allowed = 1e-12 * np.where(np.isfinite(size), size, 1.0)
+    found = routes.run(kernel, [points.T], len(points), outputs)
+    differs = differences(found[:, None], expected, allowed)
+    if differs.any():
+        inputs = points.T[:, None] * np.resize(_factors(), (points.shape[1], _COPIES, 1))
+        copies = routes.run(kernel, [inputs.reshape(len(inputs), -1)], inputs[0].size, outputs)
+        # A rounding error inside it may be amplified more than one in its arguments is.
+        allowed = 1e3 * allowed + 1e-7 * np.abs(expected)
+        differs = differences(copies.reshape(outputs, _COPIES, -1), expected, allowed)
+    return differs

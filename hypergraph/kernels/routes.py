@@ -1,4 +1,4 @@
-"""Three routes to a C-callable kernel: a trace, numba, and a Python callback.
+"""C-callable kernels, from a trace or from a Python callback; `numba_route` has the third way.
 
 All have the calling convention of `vector_code`. A point where the function fails gives NaN.
 """
@@ -7,20 +7,19 @@ from __future__ import annotations
 
 import ctypes
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
-import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
+from numba.core import config
+from numba.core.codegen import get_host_cpu_features
 
 from ..arguments import Array
-from .interrupts import defer, interrupted
-from .snapshot import Snapshot
-from .tape import Node
-from .vector_code import write_kernel
+from .interrupts import defer, interrupted, interruptible
+from .locking import COMPILING
+from .tape import Node, reachable
+from .vector_code import WIDTH, write_kernel
 
 PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 2)
 
@@ -29,7 +28,10 @@ Sizes = tuple[int | None, ...]
 
 
 class Kernel(NamedTuple):
-    """Machine code, whatever must stay alive for it, and whether it calls back into Python."""
+    """Machine code, whatever must stay alive for it, and whether it calls back into Python.
+
+    The address is valid for as long as this object is held.
+    """
 
     address: int
     owner: Any
@@ -51,18 +53,24 @@ def count_inputs(sizes: Sizes) -> int:
     return sum(1 if size is None else size for size in sizes)
 
 
+def _processor() -> tuple[str, str]:
+    """Return the processor to compile for, which NUMBA_CPU_NAME and its kin may override."""
+    cpu, features = config.CPU_NAME, config.CPU_FEATURES
+    return (
+        llvm.get_host_cpu_name() if cpu is None else cpu,
+        get_host_cpu_features() if features is None else features,
+    )
+
+
 # Each entry holds most of a megabyte.
 @functools.lru_cache(maxsize=128)
 def _machine_code(text: str) -> Any:
-    with global_compiler_lock:
+    with COMPILING:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
-        try:
-            features = llvm.get_host_cpu_features().flatten()
-        except RuntimeError:
-            features = ""
+        cpu, features = _processor()
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True
+            cpu=cpu, features=features, opt=2, jit=True
         )
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
         engine.finalize_object()
@@ -71,76 +79,26 @@ def _machine_code(text: str) -> Any:
 
 def from_tape(nodes: list[Node], outputs: list[int]) -> Kernel:
     """Compile the given outputs of a tape."""
-    called = [node[1].kernel() for node in nodes if node[0] == "call"]
-    engine = _machine_code(write_kernel(nodes, outputs))
-    slow = any(kernel.calls_python for kernel in called)
-    return Kernel(engine.get_function_address("kernel"), (engine, called), slow)
+    used = [nodes[position] for position in reachable(nodes, outputs)]
+    tables = [node[1] for node in used if node[0] == "gather"]
+    with COMPILING:
+        called = [node[1].kernel() for node in used if node[0] == "call"]
+        engine = _machine_code(write_kernel(nodes, outputs))
+        address = engine.get_function_address("kernel")
+    return Kernel(address, (engine, called, tables), any(kernel.calls_python for kernel in called))
 
 
-_WRAPPER = """
-def evaluate(point, out):
-    result = np.asarray(function({arguments}), dtype=np.float64).ravel()
-    if result.size != out.size:
-        raise ValueError
-    for k in range(out.size):
-        out[k] = result[k]
-
-# From Python 3.12 on, numba misses a handler that stands inside a loop.
-def fails(point, out):
-    try:
-        evaluate(point, out)
-    except Exception:
-        return True
-    return False
-
-def kernel(inputs, outputs, count, stride):
-    point, out = np.empty({inputs}), np.empty({outputs})
-    for i in range(count):
-        for k in range({inputs}):
-            point[k] = inputs[k * stride + i]
-        failed = fails(point, out)
-        for k in range({outputs}):
-            outputs[k * stride + i] = np.nan if failed else out[k]
-    return 0
-"""
-
-
-class _Request:
-    """Compares by what is computed, so that the cache finds a function that has not changed."""
-
-    def __init__(self, snapshot: Snapshot, sizes: Sizes, outputs: int) -> None:
-        self.snapshot, self.sizes, self.outputs = snapshot, sizes, outputs
-        self._key = (snapshot.key, sizes, outputs)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Request) and self._key == other._key
-
-
-@functools.lru_cache(maxsize=512)
-def _numba_code(request: _Request) -> Any:
-    jit = numba.njit(boundscheck=True, error_model="numpy")
-    arguments = ", ".join(
-        f"point[{place}]" if isinstance(place, int) else f"point[{place.start}:{place.stop}]"
-        for place in places(request.sizes)
-    )
-    scope = {"np": np, "function": request.snapshot.rebuild(helper=jit)}
-    inputs = count_inputs(request.sizes)
-    exec(_WRAPPER.format(arguments=arguments, inputs=inputs, outputs=request.outputs), scope)
-    scope.update({name: jit(scope[name]) for name in ("evaluate", "fails")})
-    pointer = numba.types.CPointer(numba.float64)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", numba.NumbaWarning)
-        signature = numba.int64(pointer, pointer, numba.int64, numba.int64)
-        return numba.cfunc(signature, error_model="numpy")(scope["kernel"])
-
-
-def from_numba(snapshot: Snapshot, sizes: Sizes, outputs: int) -> Kernel:
-    """Compile a function and its helpers with numba, with index checks."""
-    code = _numba_code(_Request(snapshot, sizes, outputs))
-    return Kernel(code.address, code)
+def run(kernel: Kernel, blocks: Sequence[Array], count: int, outputs: int) -> Array:
+    """Evaluate at `count` points. The blocks, stacked, have a row per input."""
+    stride = max(-(-count // WIDTH), 1) * WIDTH
+    given, taken = np.zeros((sum(map(len, blocks)), stride)), np.empty((outputs, stride))
+    row = 0
+    for block in blocks:
+        given[row : row + len(block), :count] = block
+        row += len(block)
+    with interruptible(kernel.calls_python):
+        PROTOTYPE(kernel.address)(given.ctypes.data, taken.ctypes.data, count, stride)
+    return taken[:, :count]
 
 
 def _matrix(address: int, rows: int, stride: int) -> Array:

@@ -3,25 +3,16 @@
 from __future__ import annotations
 
 import builtins
-import dis
 import functools
-import itertools
 import numbers
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-# These see that a tracer is no float, or act outside the function, so a trace would differ.
-_IMPURE = [
-    "isinstance", "type", "hasattr", "callable", "print", "open", "input", "id", "str", "repr",
-    "format", "isscalar", "isreal", "iscomplexobj", "load", "loadtxt", "genfromtxt", "fromfile",
-    "save", "savetxt",
-]  # fmt: skip
-# These reach values by names that the bytecode does not show.
-_REFLECTIVE = (getattr, eval, exec, globals, vars, __import__)
+from .bytecode import IMPURE, REFLECTIVE, is_library, is_numeric, is_scipy, summarise
 
 
 class Opaque:
@@ -65,30 +56,6 @@ class _Library:
     """A function of numpy, math or Python itself."""
 
     function: Any
-
-
-def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _instructions(constant)
-
-
-def _catches(steps: list[dis.Instruction]) -> bool:
-    """Tell whether there is an exception handler other than that of a with statement."""
-    return any(
-        step.opname == "PUSH_EXC_INFO" and after.opname != "WITH_EXCEPT_START"
-        for step, after in itertools.pairwise(steps)
-    )
-
-
-def _is_library(value: Any) -> bool:
-    home = getattr(value, "__module__", None) or ""
-    if isinstance(value, np.ufunc):
-        return getattr(np, value.__name__, None) is value
-    known = home.partition(".")[0] in ("numpy", "math", "builtins", "_operator")
-    is_function = isinstance(value, type) or hasattr(value, "__name__")
-    return callable(value) and is_function and known and "random" not in home
 
 
 def _like(original: tuple[Any, ...], items: list[Any]) -> tuple[Any, ...]:
@@ -169,16 +136,16 @@ class Snapshot:
             return _Partial(self._freeze(parts, name or "an argument of the partial", attributes))
         if isinstance(value, Wrapper) and not attributes & vars(value).keys():
             return self._freeze(value.function, name, attributes)
-        if any(value is builtin for builtin in _REFLECTIVE):
+        if any(value is builtin for builtin in REFLECTIVE):
             return self._block(name, value)
         if isinstance(value, Opaque) or (isinstance(value, type) and issubclass(value, Exception)):
             self._parts.append(value)
             return value
-        if _is_library(value):
+        if is_library(value):
             self._parts.append(value)
-            self.traceable &= getattr(value, "__name__", "") not in _IMPURE
+            self.traceable &= getattr(value, "__name__", "") not in IMPURE
             return _Library(value)
-        if isinstance(value, types.FunctionType) and not _installed(value, "scipy"):
+        if isinstance(value, types.FunctionType) and not is_scipy(value):
             for attribute in attributes & vars(value).keys():
                 self._block(f"{name}.{attribute}", vars(value)[attribute])
             return self._freeze_function(value)
@@ -186,7 +153,7 @@ class Snapshot:
 
     def _freeze_module(self, module: types.ModuleType, attributes: frozenset[str]) -> _Module:
         frozen = _Module(module)
-        if not _is_numeric(module):
+        if not is_numeric(module):
             # Below a module, a name that led to it is not followed again, which ends cycles.
             self._modules.append((frozen, self._path))
         self._fill_module(frozen, attributes, self._path)
@@ -208,22 +175,16 @@ class Snapshot:
             self._parts.append(list(self._seen).index(function))
             return self._seen[function]
         frozen = self._seen[function] = _Frozen(function)
-        steps = list(_instructions(function.__code__))
-        attributes = frozenset(s.argval for s in steps if s.opname in ("LOAD_ATTR", "LOAD_METHOD"))
+        names, attributes, catches, effect = summarise(function.__code__)
         self._attributes |= attributes
-        if _catches(steps):
+        if catches:
             self.needs_python = f"{function.__name__} catches exceptions"
-        for step in steps:
-            outer = step.opname == "STORE_DEREF" and step.argval in function.__code__.co_freevars
-            if outer or step.opname in ("STORE_GLOBAL", "STORE_ATTR", "IMPORT_NAME"):
-                verb = "imports" if step.opname == "IMPORT_NAME" else "assigns to"
-                self.obstacle = self.obstacle or f"it {verb} {step.argval!r}"
-            elif step.opname == "LOAD_GLOBAL" and step.argval not in frozen.names:
-                name = step.argval
-                self._parts.append(name)
-                scope = function.__globals__ if name in function.__globals__ else vars(builtins)
-                if name in scope:
-                    frozen.names[name] = self._freeze(scope[name], name, attributes)
+        self.obstacle = self.obstacle or effect
+        for name in names:
+            self._parts.append(name)
+            scope = function.__globals__ if name in function.__globals__ else vars(builtins)
+            if name in scope:
+                frozen.names[name] = self._freeze(scope[name], name, attributes)
         for name, cell in zip(
             function.__code__.co_freevars, function.__closure__ or (), strict=True
         ):
@@ -235,14 +196,6 @@ class Snapshot:
         for name, value in (function.__kwdefaults__ or {}).items():
             frozen.keywords[name] = self._freeze(value, name, attributes)
         return frozen
-
-
-def _is_numeric(module: types.ModuleType) -> bool:
-    return module.__name__.partition(".")[0] in ("numpy", "math")
-
-
-def _installed(function: types.FunctionType, package: str) -> bool:
-    return (function.__module__ or "").partition(".")[0] == package
 
 
 class _Thaw:
@@ -269,7 +222,7 @@ class _Thaw:
         return frozen
 
     def _module(self, frozen: _Module) -> types.ModuleType:
-        if self._library is None and _is_numeric(frozen.module):
+        if self._library is None and is_numeric(frozen.module):
             return frozen.module
         module = types.ModuleType(frozen.module.__name__)
         vars(module).update({name: self.value(item) for name, item in frozen.names.items()})

@@ -8,11 +8,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .tape import Node, Tape, operands, reachable
+from .tape import PIECEWISE_CONSTANT, Node, Tape, operands, reachable
 
-# Straight between their kinks, or flat between their jumps: no second derivative of their own.
+# Straight between their kinks: no second derivative of their own.
 _PIECEWISE_LINEAR = ("add", "subtract", "absolute", "maximum", "minimum", "where", "result")
-_PIECEWISE_CONSTANT = ("less", "less_equal", "sign", "floor", "ceil")
 
 
 class Split(NamedTuple):
@@ -95,12 +94,12 @@ def dependence(
         union = 1 << variables[node[1]] if node[0] == "input" and node[1] in variables else 0
         for mask in masks:
             union |= mask
-        reads[position] = 0 if node[0] in _PIECEWISE_CONSTANT else union
+        reads[position] = 0 if node[0] in PIECEWISE_CONSTANT else union
         if node[0] == "multiply":
             meetings.add((masks[0], masks[1]))
         elif node[0] == "divide":
             meetings.add((union, masks[1]))
-        elif node[0] not in ("input", *_PIECEWISE_LINEAR, *_PIECEWISE_CONSTANT):
+        elif node[0] not in ("input", *_PIECEWISE_LINEAR, *PIECEWISE_CONSTANT):
             meetings.add((union, union))
     partners: dict[int, int] = defaultdict(int)
     for left, right in meetings:

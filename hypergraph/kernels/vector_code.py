@@ -11,7 +11,7 @@ import math
 import struct
 from typing import Any
 
-from .tape import Node, reachable
+from .tape import Node, Table, operands, reachable
 
 WIDTH = 8
 _V = f"<{WIDTH} x double>"
@@ -19,6 +19,9 @@ _BITS = f"<{WIDTH} x i64>"
 _MASK = f"<{WIDTH} x i1>"
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _INTRINSICS = {"sqrt": "sqrt", "absolute": "fabs", "floor": "floor", "ceil": "ceil"}
+# The arguments of calls lie on the stack up to this many rows, which is 16 kB, or else on the heap.
+_STACK_ROWS = 256
+_SHORTEST_RUN = 16
 
 # Adding this rounds to a whole number and leaves that number in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -37,12 +40,11 @@ def _whole(value: int) -> str:
     return "<" + ", ".join([f"i64 {value}"] * WIDTH) + ">"
 
 
-class _Writer:
+class _Arithmetic:
     """Collects instructions; each method returns the name of its result."""
 
     def __init__(self) -> None:
         self.lines: list[str] = []
-        self.buffers: list[str] = []
         self.declarations: set[str] = set()
         self._names: dict[str, str] = {}
 
@@ -149,55 +151,171 @@ class _Writer:
         if name == "sign":
             above = self.select(self.arithmetic("fcmp ogt", x, 0.0), _splat(1.0), x)
             return self.select(self.arithmetic("fcmp olt", x, 0.0), _splat(-1.0), above)
+        if name == "floor_divide":
+            return self.floor_divide(x, last)
         if name == "where":
             return self.select(self.arithmetic("fcmp une", x, 0.0), values[1], last)
         return self.per_lane(name.replace("arc", "a").replace("power", "pow"), *values)
+
+    def floor_divide(self, x: str, y: str) -> str:
+        """Round the exact quotient down; the rounded one may have reached a whole number."""
+        whole = self.intrinsic("floor", self.arithmetic("fdiv", x, y))
+        rest = self.intrinsic("fma", self.emit(f"fneg {_V} {whole}"), y, x)
+        overshot = self.arithmetic("fcmp olt", self.arithmetic("fdiv", rest, y), 0.0)
+        return self.select(overshot, self.arithmetic("fsub", whole, 1.0), whole)
+
+    def gather(self, table: Table, index: str) -> str:
+        start = self.emit(f"inttoptr i64 {table.values.ctypes.data} to ptr")
+        # NaN fails the first comparison, and so reads the first entry.
+        index = self.select(self.arithmetic("fcmp ogt", index, 0.0), index, _splat(0.0))
+        last = len(table.values) - 1.0
+        index = self.select(self.arithmetic("fcmp olt", index, last), index, _splat(last))
+        whole = self.emit(f"fptosi {_V} {index} to <{WIDTH} x i32>")
+        result = _splat(0.0)
+        for lane in range(WIDTH if last else 1):
+            offset = self.emit(f"extractelement <{WIDTH} x i32> {whole}, i32 {lane}") if last else 0
+            place = self.emit(f"getelementptr double, ptr {start}, i32 {offset}")
+            item = self.emit(f"load double, ptr {place}")
+            result = self.emit(f"insertelement {_V} {result}, double {item}, i32 {lane}")
+        everywhere = f"shufflevector {_V} {result}, {_V} poison, <{WIDTH} x i32> zeroinitializer"
+        return result if last else self.emit(everywhere)
+
+
+class _Kernel(_Arithmetic):
+    """Writes the nodes of one tape, with the memory in which it calls other kernels."""
+
+    def __init__(self, nodes: list[Node]) -> None:
+        super().__init__()
+        self.nodes = nodes
+        self.results: dict[int, Any] = {}
+        self.rows = 0
+        # For each routine called, its first row of arguments and the nodes that stand there.
+        self._arguments: dict[Any, tuple[int, Node]] = {}
+
+    def value(self, position: int) -> str:
+        """Inputs are loaded when first needed, so that they do not wait on the stack."""
+        node = self.nodes[position]
+        if node[0] == "input":
+            return self.emit(f"load {_V}, ptr {self.row('%inputs', node[1])}, align 8")
+        return _splat(node[1]) if node[0] == "constant" else self.results[position]
 
     def row(self, array: str, index: int) -> str:
         start = self.emit(f"add i64 {self.emit(f'mul i64 %stride, {index}')}, %first")
         return self.emit(f"getelementptr double, ptr {array}, i64 {start}")
 
-    def call(self, routine: Any, values: list[str]) -> str:
-        """Hand the live points to a kernel that was not traced; return its output buffer."""
-        given, taken = f"%given{len(self.buffers)}", f"%taken{len(self.buffers)}"
-        self.buffers.append(f"{given} = alloca {_V}, i64 {len(values)}")
-        self.buffers.append(f"{taken} = alloca {_V}, i64 {routine.outputs}")
-        for index, value in enumerate(values):
-            place = self.emit(f"getelementptr {_V}, ptr {given}, i64 {index}")
-            self.lines.append(f"store {_V} {value}, ptr {place}")
+    def memory(self, row: int) -> str:
+        return self.emit(f"getelementptr {_V}, ptr %memory, i64 {row}")
+
+    def reserve(self, rows: int) -> int:
+        self.rows += rows
+        return self.rows - rows
+
+    def call(self, routine: Any, given: Node) -> int:
+        """Hand the live points to another kernel; return the first row of its outputs."""
+        start, before = self._arguments.get(routine) or (self.reserve(len(given)), ())
+        self._arguments[routine] = start, given
+        # Arguments that the last call had too, such as params, are in their place already.
+        new = [k for k, position in enumerate(given) if before[k : k + 1] != (position,)]
+        for run in self._runs(new, given):
+            if len(run) < _SHORTEST_RUN:
+                for k in run:
+                    place = self.memory(start + k)
+                    self.lines.append(f"store {_V} {self.value(given[k])}, ptr {place}, align 8")
+                continue
+            source = self.row("%inputs", self.nodes[given[run[0]]][1])
+            self.declarations.add(_COPY_ROWS)
+            self.lines.append(
+                f"call void @copy_rows(ptr {self.memory(start + run[0])}, ptr {source}, "
+                f"i64 {len(run)}, i64 %stride)"
+            )
+        taken = self.reserve(routine.outputs)
         kernel = self.emit(f"inttoptr i64 {routine.kernel().address} to ptr")
-        self.emit(f"call i64 {kernel}(ptr {given}, ptr {taken}, i64 %live, i64 {WIDTH})")
+        places = f"ptr {self.memory(start)}, ptr {self.memory(taken)}"
+        self.emit(f"call i64 {kernel}({places}, i64 %live, i64 {WIDTH})")
         return taken
 
-    def node(self, node: Node, names: dict[int, str]) -> str:
-        if node[0] == "constant":
-            return _splat(node[1])
-        if node[0] == "input":
-            return self.emit(f"load {_V}, ptr {self.row('%inputs', node[1])}, align 8")
+    def _runs(self, places: list[int], given: Node) -> list[list[int]]:
+        """Group the places so that successive inputs, which one loop can copy, stay together."""
+        runs: list[list[int]] = []
+        for k in places:
+            node = self.nodes[given[k]]
+            follows = runs and runs[-1][-1] == k - 1 and node[0] == "input"
+            if follows and self.nodes[given[k - 1]] == ("input", node[1] - 1):
+                runs[-1].append(k)
+            else:
+                runs.append([k])
+        return runs
+
+    def write(self, position: int) -> None:
+        node = self.nodes[position]
+        result: Any = None
         if node[0] == "call":
-            return self.call(node[1], [names[k] for k in node[2:]])
-        if node[0] == "result":
-            place = self.emit(f"getelementptr {_V}, ptr {names[node[1]]}, i64 {node[2]}")
-            return self.emit(f"load {_V}, ptr {place}")
-        return self.operation(node[0], [names[k] for k in node[1:]])
+            result = self.call(node[1], node[2:])
+        elif node[0] == "result":
+            place = self.memory(self.results[node[1]] + node[2])
+            result = self.emit(f"load {_V}, ptr {place}, align 8")
+        elif node[0] == "gather":
+            result = self.gather(node[1], self.value(node[2]))
+        elif operands(node):
+            result = self.operation(node[0], [self.value(k) for k in node[1:]])
+        self.results[position] = result
+
+
+_COPY_ROWS = f"""
+define internal void @copy_rows(ptr %to, ptr %from, i64 %rows, i64 %stride) nounwind {{
+start:
+br label %copy
+copy:
+%k = phi i64 [0, %start], [%next, %copy]
+%offset = mul i64 %k, %stride
+%source = getelementptr double, ptr %from, i64 %offset
+%target = getelementptr {_V}, ptr %to, i64 %k
+%row = load {_V}, ptr %source, align 8
+store {_V} %row, ptr %target, align 8
+%next = add i64 %k, 1
+%more = icmp slt i64 %next, %rows
+br i1 %more, label %copy, label %done
+done:
+ret void
+}}"""
+
+_HEAP = """
+declare ptr @malloc(i64)
+declare void @free(ptr)
+declare ptr @memset(ptr, i32, i64)"""
+
+
+def _allocation(rows: int, outputs: int) -> list[str]:
+    """Get `%memory`. Without it all bits of the outputs are set, which makes them NaN."""
+    if rows <= _STACK_ROWS:
+        return [f"%memory = alloca {_V}, i64 {rows}", "br label %points"]
+    return [
+        f"%memory = call ptr @malloc(i64 {8 * WIDTH * rows})",
+        "%refused = icmp eq ptr %memory, null",
+        "br i1 %refused, label %fail, label %points",
+        "fail:",
+        f"%bytes = mul i64 %stride, {8 * outputs}",
+        "call ptr @memset(ptr %outputs, i32 255, i64 %bytes)",
+        "ret i64 0",
+    ]
 
 
 def write_kernel(nodes: list[Node], outputs: list[int]) -> str:
     """Return an LLVM module that defines ``kernel``."""
-    writer = _Writer()
-    names: dict[int, str] = {}
+    writer = _Kernel(nodes)
     for position in reachable(nodes, outputs):
-        names[position] = writer.node(nodes[position], names)
+        writer.write(position)
     for index, output in enumerate(outputs):
         place = writer.row("%outputs", index)
-        writer.lines.append(f"store {_V} {names[output]}, ptr {place}, align 8")
+        writer.lines.append(f"store {_V} {writer.value(output)}, ptr {place}, align 8")
+    on_heap = writer.rows > _STACK_ROWS
     return "\n".join(
         [
             *sorted(writer.declarations),
+            _HEAP if on_heap else "",
             "define i64 @kernel(ptr %inputs, ptr %outputs, i64 %count, i64 %stride) nounwind {",
             "start:",
-            *writer.buffers,
-            "br label %points",
+            *_allocation(writer.rows, len(outputs)),
             "points:",
             "%first = phi i64 [0, %start], [%next, %points]",
             "%left = sub i64 %count, %first",
@@ -207,6 +325,7 @@ def write_kernel(nodes: list[Node], outputs: list[int]) -> str:
             f"%next = add i64 %first, {WIDTH}",
             "br i1 %more, label %points, label %done",
             "done:",
+            "call void @free(ptr %memory)" if on_heap else "",
             "ret i64 0",
             "}",
         ]

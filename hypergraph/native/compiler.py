@@ -1,5 +1,6 @@
 """Compile annotated functions, and keep entry points in a disk cache."""
 
+import contextlib
 import ctypes
 import gc
 import hashlib
@@ -9,13 +10,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast, get_type_hints
 
-import numba
+from numba.core.ccallback import CFunc
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.extending import _Intrinsic
 from numba.core.registry import CPUDispatcher
 
 from . import lowering, records
+from .cache import Cache
 from .lowering import numba_type
 from .records import Struct
 
@@ -103,6 +106,8 @@ def _sources(item: Any, found: dict[Any, str]) -> None:
         used = item.__globals__.get(name)
         if isinstance(used, _Compiled):
             _sources(used.py_func, found)
+        elif isinstance(used, _Intrinsic):
+            found[used] = used._defn.__code__.co_filename
         elif isinstance(used, int | float | tuple):
             found[f"{name}={used!r}"] = __file__
 
@@ -156,10 +161,13 @@ class Entry:
         collecting = gc.isenabled()
         gc.disable()
         try:
-            return numba.cfunc(_signature(function), cache=True, **options)(function)
-        except Exception:
-            # No writable cache folder, or a damaged cache file. A real fault raises again.
-            return numba.cfunc(_signature(function), **options)(function)
+            signature = _signature(function)
+            code = CFunc(function, (signature.args, signature.return_type), {}, options)
+            # numba raises this if no folder is writable.
+            with contextlib.suppress(RuntimeError):
+                code._cache = Cache(function)
+            code.compile()
+            return code
         finally:
             if collecting:
                 gc.enable()

@@ -21,6 +21,7 @@ from hyperocp.hypergraph import (
     ModelError,
     SlowFunctionWarning,
     equality,
+    routes_of,
 )
 from hyperocp.hypergraph.sparsity import evaluate
 
@@ -69,6 +70,18 @@ def fills_an_integer_array(x):
 
 def branches(x):
     return x[0] ** 2 if x[1] > 0 else -x[0]
+
+
+def halves(x):
+    while x[0] > 1:
+        x = x / 2
+    return x[0] * x[1]
+
+
+def refuses_large_values(x):
+    if x[0] > 50:
+        raise ValueError("too large")
+    return x
 
 
 def catches_a_domain_error(x):
@@ -137,18 +150,26 @@ CASES = {
     "with statement": (ignores_warnings, "trace"),
     "partial": (functools.partial(scaled, gain=4.0), "trace"),
     "another edge type": (lambda x: doubled(x) + 1, "trace"),
-    "branch": (branches, "numba"),
+    "branch": (branches, "trace"),
+    "loop": (halves, "numba"),
+    "branch that raises": (refuses_large_values, "trace"),
+    "mask": (lambda x: x[x > 0].sum() + np.where(x > 1, x, 0), "trace"),
+    "count of truths": (lambda x: np.sum([x[0] > 0, x[1] > 0]) + sum(v > 0 for v in x), "trace"),
+    "sum of plain truths": (lambda x: (float(x[0]) > 0) + (math.sin(x[1]) > 0), "trace"),
+    "sign from truths": (lambda x: int(x[0] > 0) - int(x[0] < 0) + round(x[1]), "trace"),
+    "index from a value": (lambda x: GAINS[int(x[0] > 0), 1] * x[1], "numba"),
+    "exact quotient": (lambda x: [(x[0] / x[0]) // 0.1, (x[0] / x[0]) % 0.1, 7 % x[0]], "trace"),
     "integer array filled": (fills_an_integer_array, "numba"),
-    "NaN replaced": (lambda x: np.nan_to_num(np.sqrt(x)), "numba"),
-    "sum of truths": (lambda x: 1.0 * ((x[0] > 0) + (x[1] > 0)), "python"),
-    "integer power": (negative_power, "python"),
+    "NaN replaced": (lambda x: np.nan_to_num(np.sqrt(x)), "trace"),
+    "sum of truths": (lambda x: 1.0 * ((x[0] > 0) + (x[1] > 0)), "trace"),
+    "integer power": (negative_power, "trace"),
     "domain error caught": (catches_a_domain_error, "python"),
     "type error caught": (catches_what_a_tracer_lacks, "python"),
     "global written": (writes_to_a_global, "python"),
     "default written": (writes_to_a_default, "python"),
     "mutable default": (appends_to_a_default, "python"),
     "function attribute": (has_an_attribute, "python"),
-    "dict": (lambda x: TABLE["gain"] * x, "python"),
+    "dict": (lambda x: TABLE["gain"] * x, "trace"),
 }
 
 
@@ -177,15 +198,15 @@ def test_freeze_does_not_trust_a_trace_that_differs():
 
 
 def test_only_an_inner_function_leaves_the_trace():
-    inner = Function(branches)
+    inner = Function(halves)
     graph = graph_of(lambda x: [inner(x[:2])[0], x[2]], start=[1.0, 1.0, 1.0])
-    with pytest.warns(DenseBlockWarning, match="calls branches, and it branches"):
+    with pytest.warns(DenseBlockWarning, match="calls halves, and it branches or loops"):
         pattern = graph.jacobian_pattern(exact=True)
     assert pattern.toarray().tolist() == [[1, 1, 0], [0, 0, 1]]
-    np.testing.assert_allclose(run(graph, [[3, 1, 7], [3, -1, 7]])[0], [[9, 7], [-3, 7]])
+    np.testing.assert_allclose(run(graph, [[3, 1, 7], [3, -1, 7]])[0], [[0.1875, 7], [-0.1875, 7]])
 
 
-@pytest.mark.parametrize("body", ["helper(x)", "helper(x) if x[0] < 99 else x"])
+@pytest.mark.parametrize("body", ["helper(x)", "helper(x) * (1, 2)[int(x[0] > 99)]"])
 def test_a_new_graph_sees_a_rerun_notebook_cell(body):
     cell = {}
     exec(f"k = 2.0\ndef helper(x): return k * x\ndef f(x): return {body}", cell)
@@ -210,7 +231,7 @@ def test_one_edge_type_is_frozen_anew_for_each_graph():
 
 def test_closures_from_one_line_stay_apart():
     def make(gain):
-        return lambda x: gain * x[0] if x[0] < 99 else 0.0
+        return lambda x: gain * x[int(x[0] > 99)]
 
     assert [evaluate(graph_of(make(gain))).constraints[0] for gain in (2.0, 4.0)] == [1, 2]
 
@@ -231,7 +252,7 @@ def test_a_module_that_is_handed_to_a_helper_is_frozen_too():
     settings.settings = settings
 
     def helper(x, source):
-        return source.settings.gain * x if x[0] < 99 else x
+        return source.settings.gain * x * (1, 2)[int(x[0] > 99)]
 
     graphs = []
     for settings.gain in (2.0, 3.0):
@@ -244,9 +265,14 @@ UNARY = [
     "sin", "cos", "tan", "exp", "tanh", "sqrt", "log", "log2", "log10", "log1p", "expm1", "sinh",
     "cosh", "arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh", "cbrt", "absolute",
     "sign", "floor", "ceil", "fabs", "square", "negative", "deg2rad", "degrees",
+    "trunc", "rint", "fix", "exp2", "reciprocal", "positive", "isnan", "isfinite", "isinf",
+    "signbit", "logical_not", "nan_to_num", "round", "conjugate",
 ]  # fmt: skip
 BINARY = [
     "add", "subtract", "multiply", "divide", "arctan2", "hypot", "maximum", "minimum", "power",
+    "fmin", "fmax", "floor_divide", "copysign", "heaviside", "float_power", "logaddexp",
+    "less", "less_equal", "greater", "greater_equal", "equal", "not_equal", "logical_and",
+    "logical_or", "logical_xor", "isclose",
 ]  # fmt: skip
 OPERATIONS = (
     *[(lambda f: lambda a, b: f(a))(getattr(np, name)) for name in UNARY],
@@ -254,6 +280,13 @@ OPERATIONS = (
     *[(lambda a, b, k=k: a**k) for k in (0, 1, 2, 3, 7, -1, -2, 0.5, 1.5, -2.5, 0.3, 20)],
     lambda a, b: np.where(a < b, a, 2 * b) + (a >= b),
     lambda a, b: np.clip(a, -1, b) + 2.0**a,
+    lambda a, b: np.fmin(np.sqrt(a), b) + np.fmax(b, np.log(a)),
+    lambda a, b: np.nan_to_num(np.log(a) / b, nan=3.0, neginf=-7.0),
+    lambda a, b: np.select([a > 1, b > 1], [a, b], -1.0) + np.round(a, 2) + np.ldexp(a, 3),
+    lambda a, b: 2 + np.sinc(a) + np.modf(b)[0],
+    lambda a, b: np.logaddexp2(np.abs(a), b),
+    # Remainders are exact to the rounding of their first argument.
+    *[(lambda a, b, f=f: f(a, b) + 3 * np.abs(a)) for f in (np.mod, np.fmod)],
 )
 every_operation = Function(lambda a, b: [f(a[0], b[0]) for f in OPERATIONS])
 numbers = st.one_of(
@@ -270,6 +303,44 @@ def test_every_traced_operation_matches_numpy(pairs):
         expected = np.array([f(a, b) for f in OPERATIONS])
     found = every_operation.map(a[None], b[None])
     np.testing.assert_allclose(found, expected, rtol=1e-13, atol=1e-300)
+
+
+def test_math_functions_match_python():
+    names = [
+        "sin",
+        "atan",
+        "exp2",
+        "fabs",
+        "floor",
+        "ceil",
+        "trunc",
+        "isnan",
+        "isfinite",
+        "degrees",
+        "cbrt",
+        "asinh",
+    ]
+    pairs = ["atan2", "copysign", "fmod", "remainder", "hypot"]
+    unary, binary = (tuple(getattr(math, name) for name in group) for group in (names, pairs))
+
+    def everything(x):
+        return [f(x[0]) for f in unary] + [f(x[0], x[1]) for f in binary] + [math.hypot(*x, 2)]
+
+    values, route = run(graph_of(everything))
+    np.testing.assert_allclose(values, [everything(x) for x in POINTS], rtol=1e-13, atol=1e-15)
+    assert route == "trace"
+
+
+def test_a_graph_tells_its_routes_and_the_reasons():
+    inner = Function(halves)
+    graph = graph_of(lambda x: inner(x), name="outer")
+    graph.add_edge(equality(catches_a_domain_error), graph.vertices[0])
+    with pytest.warns(SlowFunctionWarning):
+        outer, loop, slow = routes_of(graph)
+    assert outer == ("outer", "trace", "")
+    assert str(loop).startswith("halves: numba, because it branches or loops")
+    assert (slow.route, slow.reason) == ("python", "catches_a_domain_error catches exceptions")
+    assert inner.routes == [loop]
 
 
 @pytest.mark.parametrize(
@@ -297,9 +368,10 @@ def test_an_index_error_in_compiled_code_names_the_edge_and_its_values():
 
 
 def test_ctrl_c_in_a_callback_comes_through():
-    armed = []
+    armed, seen = [], []
 
     def interrupted(x):
+        seen.append(x)
         if armed:
             raise KeyboardInterrupt
         return x

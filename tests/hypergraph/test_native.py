@@ -22,7 +22,11 @@ def run(box: Box, task: int) -> int:
 """
 
 
-def test_the_disk_cache_follows_an_edit_to_a_callee_in_another_file(tmp_path):
+def test_the_disk_cache_follows_an_edit_to_a_callee_and_mends_damaged_files(tmp_path):
+    def damage(pattern, change):
+        for path in (tmp_path / "cache").rglob(pattern):
+            path.write_bytes(change(path.read_bytes()))
+
     def answer(amount):
         (tmp_path / "callee.py").write_text(CALLEE.format(amount))
         command = [sys.executable, "-B", "-c", "from caller import *; print(run(Box(), 10))"]
@@ -34,3 +38,8 @@ def test_the_disk_cache_follows_an_edit_to_a_callee_in_another_file(tmp_path):
 
     (tmp_path / "caller.py").write_text(CALLER)
     assert [answer(1), answer(1), answer(2)] == [(11, True), (11, False), (12, True)]
+    damage("*.nbi", lambda data: data[: len(data) // 2])
+    damage("*.nbc", lambda data: data[: len(data) // 2])
+    assert [answer(2), answer(2)] == [(12, True), (12, False)]
+    damage("*.nbc", lambda data: data[:500] + bytes(200) + data[700:])
+    assert answer(2) == (12, True)
