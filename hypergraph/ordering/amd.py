@@ -197,7 +197,8 @@ def _eliminate(q: Quotient, pivot: int) -> None:
 
 
 @Entry
-def _advance(q: Quotient, task: int) -> int:
+def order_further(q: Quotient, task: int) -> int:
+    """Start or resume the elimination."""
     for node in range(0 if q.step else q.nodes):
         for k in range(q.start[node], q.start[node] + q.length[node]):
             q.degree[node] += q.weight[q.pool[k]]
@@ -238,5 +239,5 @@ def approximate_minimum_degree(
             pool[: q.used] = q.pool[: q.used]
             q.pool, q.pool_size = pool, len(pool)
         pause()
-        outcome = _advance(q)
+        outcome = order_further(q)
     return q.order

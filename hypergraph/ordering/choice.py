@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +10,12 @@ from ..assembly.program import Program
 from ..assembly.structs import Arrays
 from ..errors import ModelError
 from ..native import Ints
-from .amd import approximate_minimum_degree
+from .amd import approximate_minimum_degree, order_further
 from .dissection import nested_dissection
-from .pattern import Pattern, contracted, expanded, pairs_per_edge, pattern_of
-from .riccati import Elimination, eliminate, order_of
-from .tree import Tree, size_of, tree_of
+from .pattern import Pattern, connect, contracted, expanded, pairs_per_edge, pattern_of
+from .riccati import Elimination, eliminate, order_exactly, order_of
+from .stopwatch import Stopwatch
+from .tree import Tree, find_fronts, size_of, tree_of
 
 MAX_FILL = 400_000_000
 # Scalar code is quicker where the columns are shorter than this, on average over their entries.
@@ -32,10 +31,6 @@ _FEW_LINKS = 20_000
 # METIS pays for its time if a factorisation takes more multiplications per link than this.
 _DISSECTION_COST = 4_000
 _DISSECTION_SECONDS = 3e-6  # per link
-
-
-class OutOfTime(Exception):
-    """The deadline passed while a large graph was being ordered."""
 
 
 class _Pivots(NamedTuple):
@@ -68,19 +63,15 @@ def _tree(g: Pattern, leaders: Ints) -> Tree:
     return tree_of(g, np.concatenate([nodes[nodes >= 0], np.flatnonzero(g.dense)[::-1]]))
 
 
-def _order_large(g: Pattern, deadline: float) -> Tree:
-    def pause() -> None:
-        if time.perf_counter() > deadline:
-            raise OutOfTime
-
-    pause()
+def _order_large(g: Pattern, watch: Stopwatch) -> Tree:
+    watch.check()
+    watch.load(order_further)
     leaders, start, neighbours, weight = _pivots(g)
-    best = _tree(g, leaders[approximate_minimum_degree(start, neighbours, weight, pause)])
-    pause()
+    best = _tree(g, leaders[approximate_minimum_degree(start, neighbours, weight, watch.check)])
+    watch.check()
     work, links = size_of(best)[1], int(start[-1])
     # METIS cannot be interrupted, so it runs only if it will end in time.
-    in_time = time.perf_counter() + _DISSECTION_SECONDS * links < deadline
-    if work > _DISSECTION_COST * links and in_time:
+    if work > _DISSECTION_COST * links and watch.left() > _DISSECTION_SECONDS * links:
         other = _tree(g, leaders[nested_dissection(start, neighbours, weight)])
         best = other if size_of(other)[1] < work else best
     return best
@@ -104,11 +95,13 @@ def _is_narrow(e: Elimination) -> bool:
     return squares <= max(2 * _FEW_UPDATES, _NARROW * int(lengths.sum()))
 
 
-def choose(p: Arrays, deadline: float = math.inf) -> Elimination | Tree:
+def choose(p: Arrays, watch: Stopwatch | None = None) -> Elimination | Tree:
     """Order a program's present layout: pivot by pivot if it is narrow, and else front by front.
 
-    Large graphs raise `OutOfTime` once `time.perf_counter` has passed the `deadline`.
+    Large graphs raise `OutOfTime` at the limit of a running stopwatch.
     """
+    watch = watch or Stopwatch()
+    watch.load(connect, order_exactly)
     g = pattern_of(p)
     budget = _budget(g)
     e = eliminate(g, budget) if budget and _may_be_narrow(g) else None
@@ -118,7 +111,8 @@ def choose(p: Arrays, deadline: float = math.inf) -> Elimination | Tree:
         e = eliminate(small, budget)
     elif budget and not _may_be_narrow(g):
         e = eliminate(g, budget)
-    tree = _order_large(g, deadline) if e is None else tree_of(g, expanded(e.g, order_of(e)))
+    watch.load(find_fronts)
+    tree = _order_large(g, watch) if e is None else tree_of(g, expanded(e.g, order_of(e)))
     if size_of(tree)[0] > MAX_FILL:
         raise ModelError(f"the graph's factor would pass the limit of {MAX_FILL:,} entries")
     return tree

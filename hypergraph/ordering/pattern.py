@@ -63,7 +63,8 @@ def _drop_repeats(g: Pattern) -> None:
 
 
 @Entry
-def _connect(g: Pattern, task: int) -> int:
+def connect(g: Pattern, task: int) -> int:
+    """List the neighbours, and find the pairs."""
     p = g.p
     _visit_triplets(g, False)
     for node in range(g.nodes):
@@ -87,7 +88,7 @@ def pattern_of(p: Arrays, leader: Ints | None = None) -> Pattern:
     g.reserve(g.nodes + 1, "start")
     g.reserve(g.nodes, "partner dense cursor")
     g.reserve(2 * (p.jacobian_size + p.hessian_size), "neighbours")
-    _connect(g)
+    connect(g)
     return g
 
 

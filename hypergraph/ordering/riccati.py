@@ -194,7 +194,8 @@ def _begin_edge(e: Elimination, row: int) -> None:
 
 
 @Entry
-def _order(e: Elimination, task: int) -> int:
+def order_exactly(e: Elimination, task: int) -> int:
+    """Order all nodes, unless the pool or the budget is too small."""
     _build(e)
     for node in range(e.nodes):
         if not e.g.dense[node]:
@@ -235,7 +236,7 @@ def eliminate(g: Pattern, budget: int) -> Elimination | None:
     while True:
         e.head = np.full(e.keys, -1, dtype=np.int64)
         e.pool, e.pool_size, e.budget = np.empty(size, dtype=np.int64), size, budget
-        outcome = _order(e)
+        outcome = order_exactly(e)
         if outcome != _POOL_FULL:
             return e if outcome == _FINISHED else None
         size *= 3

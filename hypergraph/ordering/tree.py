@@ -168,7 +168,7 @@ def _try_to_merge(t: Tree, b: int, first: int, last: int) -> bool:
 
 
 @Entry
-def _grow(t: Tree, task: int) -> int:
+def find_fronts(t: Tree, task: int) -> int:
     """Find the fronts. Return 0 if `rows` is too small."""
     _link_blocks(t)
     _renumber(t)
@@ -203,7 +203,7 @@ def tree_of(g: Pattern, order: Ints) -> Tree:
         t.position[order] = np.arange(g.nodes)
         t.rows = np.empty(t.room, dtype=np.int64)
         t.child, t.mark = (np.full(g.nodes + 1, -1, dtype=np.int64) for _ in range(2))
-        if _grow(t):
+        if find_fronts(t):
             break
         t.room *= 4
     offset = np.repeat(np.arange(t.count) * g.nodes, np.diff(t.start[: t.count + 1]))

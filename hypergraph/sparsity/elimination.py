@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..native import Flags, Ints
+from ..ordering import amd, dissection
 
 
 def dense_rows(pattern: Any) -> Flags:
@@ -41,8 +42,27 @@ def minimum_degree(pattern: Any) -> Ints:
     return _dense_last(pattern, order)
 
 
+def approximate_minimum_degree(pattern: Any) -> Ints:
+    """Order by AMD, with dense rows last."""
+    return _dense_last(pattern, lambda rest: amd.approximate_minimum_degree(*_links(rest)))
+
+
+def nested_dissection(pattern: Any) -> Ints:
+    """Order by METIS, with dense rows last."""
+    return _dense_last(pattern, lambda rest: dissection.nested_dissection(*_links(rest)))
+
+
+def _links(pattern: Any) -> tuple[Ints, Ints, Ints]:
+    """Return the starts, neighbours and weights of the graph of a pattern."""
+    from scipy.sparse import tril, triu
+
+    links = (tril(pattern, -1) + triu(pattern, 1)).tocsr()
+    weights = np.ones(pattern.shape[0], dtype=np.int64)
+    return links.indptr.astype(np.int64), links.indices.astype(np.int64), weights
+
+
 def _dense_last(pattern: Any, order: Any) -> Ints:
-    """Set dense rows aside: they make both heuristics take quadratic time and choose badly."""
+    """Set dense rows aside: they make the heuristics take quadratic time and choose badly."""
     dense = dense_rows(pattern)
     rest = np.flatnonzero(~dense)
     first = rest[order((pattern[rest][:, rest] != 0).astype(float))] if len(rest) else rest

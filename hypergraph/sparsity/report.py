@@ -12,10 +12,13 @@ from ..arguments import as_vector
 from ..edge_types import EQUALITY
 from ..errors import ModelError
 from ..native import Ints
+from ..ordering.choice import elimination_order
 from .elimination import (
+    approximate_minimum_degree,
     column_counts,
     dense_rows,
     minimum_degree,
+    nested_dissection,
     plain_indices,
     reverse_cuthill_mckee,
 )
@@ -25,6 +28,8 @@ from .view import View, sparse
 
 if TYPE_CHECKING:
     from ..graph import Graph
+
+_REPLACEABLE = ("approximate minimum degree", "nested dissection")
 
 
 class Shape(NamedTuple):
@@ -166,20 +171,21 @@ def structure_report(graph: Graph, exact: bool = False, *, ordering: Any = None)
 
 
 def _orders(view: View, kkt: Any, ordering: Any) -> dict[str, Ints]:
-    from ..ordering.choice import elimination_order
-
     size = kkt.shape[0]
     ours = np.r_[view.column_of, view.n + view.row_of][elimination_order(view.program)]
     orders = {
         "natural": np.arange(size),
         "reverse Cuthill-McKee": reverse_cuthill_mckee(kkt),
         "minimum degree": minimum_degree(kkt),
+        "approximate minimum degree": approximate_minimum_degree(kkt),
+        "nested dissection": nested_dissection(kkt),
         "hyperocp": ours,
     }
     if not isinstance(ordering, Mapping):
         ordering = {} if ordering is None else {"yours": ordering}
     for name, given in ordering.items():
-        if name in orders:
+        # Programs that brought their own AMD or METIS under the usual name keep working.
+        if name in orders and name not in _REPLACEABLE:
             raise ModelError(f"ordering {name!r} has the name of a built-in one; choose another")
         order = as_vector(given(kkt.copy()) if callable(given) else given, "ordering", size)
         if (np.sort(order) != np.arange(size)).any():

@@ -1,13 +1,12 @@
 """Give a `Factor` its pattern, and bind a program's present layout to it."""
 
-import math
-
 import numpy as np
 
 from ...hypergraph.assembly.structs import Arrays
-from ...hypergraph.ordering.choice import OutOfTime, choose
+from ...hypergraph.ordering.choice import choose
+from ...hypergraph.ordering.stopwatch import OutOfTime, Stopwatch
 from ...hypergraph.ordering.tree import Tree
-from . import fronts, narrow
+from . import fronts, multifrontal, narrow
 from .structs import Factor
 
 
@@ -19,18 +18,24 @@ def reserve(f: Factor, p: Arrays, nodes: int) -> None:
     f.reserve(len(p.hessian), "hessian_slot")
 
 
-def analyse(f: Factor, components: int, rows: int, deadline: float = math.inf) -> bool:
+def analyse(f: Factor, components: int, rows: int, watch: Stopwatch | None = None) -> bool:
     """Order the present layout and build the factor's pattern for it.
 
-    Return False, and leave no pattern, if `time.perf_counter` passes the `deadline` first.
+    Return False, and leave no pattern, if the stopwatch reaches its limit first.
     That happens to large graphs only.
     """
-    p, f.places = f.p, -1
-    try:
-        chosen = choose(p, deadline)
-    except OutOfTime:
-        return False
-    place, places = fronts.adopt(f, chosen) if isinstance(chosen, Tree) else narrow.adopt(f, chosen)
+    p, f.places, watch = f.p, -1, watch or Stopwatch()
+    with watch:
+        try:
+            chosen = choose(p, watch)
+        except OutOfTime:
+            return False
+        if isinstance(chosen, Tree):
+            watch.load(fronts.lay_out, multifrontal.run)
+            place, places = fronts.adopt(f, chosen)
+        else:
+            watch.load(narrow.link)
+            place, places = narrow.adopt(f, chosen)
     f.component_place, f.row_place = np.full(components, -1, np.int64), np.full(rows, -1, np.int64)
     f.component_place[p.component[: p.n]] = place[: p.n]
     f.row_place[p.row_position[: p.m]] = place[p.n :]

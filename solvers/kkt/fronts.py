@@ -38,7 +38,7 @@ def adopt(f: Factor, tree: Tree) -> tuple[Ints, int]:
 
 def bind(f: Factor) -> bool:
     """Find the slot of each triplet, and tell whether all have one."""
-    if not _lay_out(f):
+    if not lay_out(f):
         return False
     t = f.fronts
     f.reserve(f.size + SLACK, "values")
@@ -178,7 +178,8 @@ def _find_slots(f: Factor, slots: Ints, rows: Ints, offset: int, columns: Ints, 
 
 
 @Entry
-def _lay_out(f: Factor, task: int) -> int:
+def lay_out(f: Factor, task: int) -> int:
+    """Place the fronts and the triplets, and tell whether all have a place."""
     t, p = f.fronts, f.p
     if not find_places(f):
         return 0

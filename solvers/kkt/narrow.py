@@ -36,7 +36,7 @@ def adopt(f: Factor, e: Elimination) -> tuple[Ints, int]:
     f.rows = np.sort(pivot * 2 * count + below) - pivot * 2 * count
     f.target_start = _starts(lengths * (lengths + 1) // 2)
     f.reserve(f.target_start[-1], "targets")
-    _link(f, _TARGETS)
+    link(f, _TARGETS)
 
     f.wide, f.is_stable, f.size = 0, False, 3 * count + 2 * len(pivot)
     f.reserve(f.size, "values")
@@ -47,7 +47,7 @@ def adopt(f: Factor, e: Elimination) -> tuple[Ints, int]:
 
 def bind(f: Factor) -> bool:
     """Find the slot of each triplet, and tell whether all have one."""
-    return bool(_link(f, _SLOTS))
+    return bool(link(f, _SLOTS))
 
 
 @scalar_loops
@@ -115,7 +115,8 @@ def _find_slots(f: Factor) -> bool:
 
 
 @Entry
-def _link(f: Factor, task: int) -> int:
+def link(f: Factor, task: int) -> int:
+    """Find the slots of the triplets, or list the targets of the updates."""
     if task == _SLOTS:
         return _find_slots(f)
     _list_targets(f)

@@ -146,7 +146,7 @@ def test_the_report_agrees_with_brute_force(links, seed):
     report = sparsity.structure_report(graph, ordering=lambda kkt: random.permutation(kkt.shape[0]))
     kkt = sparsity.evaluate(graph).kkt
     kkt.data[:] = 1
-    assert len(report.orderings) == 5
+    assert len(report.orderings) == 7
     for factor in report.orderings.values():
         assert sorted(factor.order) == list(range(kkt.shape[0]))
         counts = eliminate(kkt, factor.order)
