@@ -10,30 +10,33 @@ import numpy as np
 from ..output import new_figure, save_figure
 from .measure import Rows, disagreement, in_turns, race
 from .peers import Peer
-from .workloads import OSCILLATOR, ROBOT_ARM, STEERING, WORKLOADS, Workload
+from .workloads import CHAIN, OSCILLATOR, QUADROTOR, ROBOT_ARM, STEERING, WORKLOADS, Workload
 
 _OURS = ("interior", "ipopt", "sqp")
 _PEERS = ("fatrop", "ipopt")
 _GOALS = {
-    (OSCILLATOR, "interior", "fatrop"): 4,
+    (OSCILLATOR, "interior", "fatrop"): 7,
     (OSCILLATOR._replace(N=80), "interior", "fatrop"): 4,
     (STEERING, "interior", "fatrop"): 2,
-    (ROBOT_ARM, "interior", "fatrop"): 2,
+    (ROBOT_ARM, "interior", "fatrop"): 5,
+    (QUADROTOR, "interior", "fatrop"): 8,
+    (CHAIN, "interior", "fatrop"): 6,
     (OSCILLATOR, "ipopt", "ipopt"): 0.8,
-    (OSCILLATOR, "sqp", "ipopt"): 1.5,
+    (OSCILLATOR, "sqp", "ipopt"): 5,
 }
 
 
 def run(out: Path, quick: bool) -> Rows:
     """Time each of our solvers in turns with each peer."""
-    workloads, budget = (WORKLOADS[:1], 0.1) if quick else (WORKLOADS, 0.7)
+    workloads, budget = (WORKLOADS[:1], 0.1) if quick else ((*WORKLOADS, QUADROTOR, CHAIN), 0.7)
     rows = [row for workload in workloads for row in _compare(workload, budget)]
     _draw(rows, out / "cold")
     return rows
 
 
 def _compare(workload: Workload, budget: float) -> Rows:
-    peers = {name: Peer(workload.case, name, workload.N, workload.integrator) for name in _PEERS}
+    case, integrator, N, compiled = workload
+    peers = {name: Peer(case, name, N, integrator, compiled=compiled) for name in _PEERS}
     rows: Rows = []
     for solver in _OURS:
         solve = workload.solve_call(solver)
@@ -56,6 +59,8 @@ def _compare(workload: Workload, budget: float) -> Rows:
 
 
 def _draw(rows: Rows, path: Path) -> None:
+    # A label may end in a remark in brackets, which the table shows.
+    rows = [row | {"peer": row["peer"].partition(" (")[0]} for row in rows]
     problems, peers = (list(dict.fromkeys(row[key] for row in rows)) for key in ("problem", "peer"))
     size = (9.0, 1.4 + 0.6 * len(problems))
     figure, axes = new_figure(1, len(peers), size=size, sharex=True, sharey=True)

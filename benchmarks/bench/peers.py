@@ -76,6 +76,8 @@ class Peer:
         The rule for one step.
     dt_bounds : (lower, upper)
         Limits on the length of an interval.
+    compiled : bool
+        Whether fatrop's callbacks go through a C compiler, if there is one.
 
     Attributes
     ----------
@@ -92,10 +94,13 @@ class Peer:
         N: int = 50,
         integrator: str = "rk4",
         dt_bounds: tuple[float | None, float | None] = (0.0, None),
+        compiled: bool = True,
     ) -> None:
         began = time.perf_counter()
         N = as_count(N, "N", most=_MAX_N)
-        self.label, (self._call,) = _build(case, solver, [N], integrator, dt_bounds, warm=False)
+        self.label, (self._call,) = _build(
+            case, solver, [N], integrator, dt_bounds, warm=False, compiled=compiled
+        )
         self.build_seconds = time.perf_counter() - began
 
     def __repr__(self) -> str:
@@ -303,6 +308,7 @@ def _build(
     integrator: str,
     dt_bounds: tuple[float | None, float | None],
     warm: bool,
+    compiled: bool = True,
 ) -> tuple[str, list[_Call]]:
     """Return the peer's label, and a ready call for each horizon."""
     try:
@@ -317,7 +323,8 @@ def _build(
         label = "CasADi + IPOPT"
         built = peer_solvers.ipopt_solvers(case, horizons, integrator, warm)
     else:
-        compiler = peer_solvers.find_compiler()
-        label = "CasADi + fatrop" + ("" if compiler else " (interpreted: no C compiler found)")
+        compiler = peer_solvers.find_compiler() if compiled else None
+        reason = ": no C compiler found" if compiled else ""
+        label = "CasADi + fatrop" + ("" if compiler else f" (interpreted{reason})")
         built = peer_solvers.fatrop_solvers(case, horizons, integrator, warm, compiler)
     return label, [_Call(case, nlp, limits) for nlp in built]
