@@ -24,8 +24,10 @@ _NARROW = 11
 _FEW_UPDATES = 5_000
 # An edge with so many pairs makes a graph wide, unless that has fewer links than `_FEW_UPDATES`.
 _WIDE_EDGE = 8
-# The exact ordering may always visit so many entries, which takes some tens of milliseconds.
-_LEAST_BUDGET = 20_000_000
+# The exact ordering may always visit so many entries, which takes about ten milliseconds.
+_LEAST_BUDGET = 5_000_000
+# Each row may add as many as a chain of some fifty states with sparse dynamics needs.
+_ROW_BUDGET = 3_000
 # Without rows it has no advantage, so it gets only graphs of fewer links than this.
 _FEW_LINKS = 20_000
 # METIS pays for its time if a factorisation takes more multiplications per link than this.
@@ -81,8 +83,8 @@ def _budget(g: Pattern) -> int:
     """Return how much work the exact ordering may do: enough for a chain of any length."""
     if not g.p.m:
         return _LEAST_BUDGET if g.start[-1] < _FEW_LINKS else 0
-    degrees = np.diff(g.start)[~g.dense]
-    return _LEAST_BUDGET + 10 * int(degrees @ degrees)
+    rows = np.diff(g.start[g.p.n :])[~g.dense[g.p.n :]]
+    return _LEAST_BUDGET + _ROW_BUDGET * len(rows) + 10 * int(rows @ rows)
 
 
 def _may_be_narrow(g: Pattern) -> bool:

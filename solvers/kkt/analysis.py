@@ -6,7 +6,7 @@ from ...hypergraph.assembly.structs import Arrays
 from ...hypergraph.ordering.choice import choose
 from ...hypergraph.ordering.stopwatch import OutOfTime, Stopwatch
 from ...hypergraph.ordering.tree import Tree
-from . import fronts, multifrontal, narrow
+from . import fronts, narrow
 from .structs import Factor
 
 
@@ -31,8 +31,7 @@ def analyse(f: Factor, components: int, rows: int, watch: Stopwatch | None = Non
         except OutOfTime:
             return False
         if isinstance(chosen, Tree):
-            watch.load(fronts.lay_out, multifrontal.run)
-            place, places = fronts.adopt(f, chosen)
+            place, places = fronts.adopt(f, chosen, watch)
         else:
             watch.load(narrow.link)
             place, places = narrow.adopt(f, chosen)

@@ -3,15 +3,16 @@
 import numpy as np
 
 from ...hypergraph.native import Entry, Ints, compiled, scalar_loops
+from ...hypergraph.ordering.stopwatch import Stopwatch
 from ...hypergraph.ordering.tree import Tree
+from . import implicit, multifrontal
 from .dense import PACKED_ROWS, padded
-from .multifrontal import run
 from .narrow import find_places
 from .structs import PAIR, ROW, VARIABLE, Factor, Fronts
 from .vectors import SLACK
 
 
-def adopt(f: Factor, tree: Tree) -> tuple[Ints, int]:
+def adopt(f: Factor, tree: Tree, watch: Stopwatch) -> tuple[Ints, int]:
     """Take on a tree of fronts, and return each node's place, and how many there are."""
     t, g, count = Fronts(), tree.g, tree.count
     t.count, t.nodes, t.all_rows = count, g.nodes, tree.rows
@@ -32,7 +33,11 @@ def adopt(f: Factor, tree: Tree) -> tuple[Ints, int]:
     t.reserve(len(tree.rows), "rows relative")
     f.reserve(g.nodes + SLACK, "live work error")
     f.reserve(2 * g.nodes, "inverse")
-    f.fronts, f.wide = t, run.address
+    if (t.is_implicit & (t.reach[:count] >= 0)).any():
+        watch.load(implicit.run)
+        t.implicit = implicit.run.address
+    watch.load(lay_out, multifrontal.run)
+    f.fronts, f.wide = t, multifrontal.run.address
     return tree.position, g.nodes
 
 

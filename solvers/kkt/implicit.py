@@ -7,9 +7,9 @@ The factors are kept in `spare`: first L and U, with J below them, and then thei
 that every substitution runs down columns. The diagonals hold the inverses of the pivots.
 """
 
-from ...hypergraph.native import Floats, Ints, compiled, scalar_loops, tail
+from ...hypergraph.native import Entry, Floats, Ints, compiled, scalar_loops, tail
 from .dense import padded, subtract_image, subtract_product
-from .structs import Factor
+from .structs import MAKE_EXPLICIT, SOLVE_ROWS, Factor
 
 
 @scalar_loops
@@ -62,7 +62,7 @@ def _divide_by_lower(x: Floats, step: int, rows: int, size: int, mirror: Floats)
 
 
 @scalar_loops
-def make_explicit(f: Factor, s: int, panel: Floats) -> bool:
+def _make_explicit(f: Factor, s: int, panel: Floats) -> bool:
     """Replace J and a. If E is nearly singular, return False and leave the panel as it was."""
     t = f.fronts
     pairs, boundary = t.own[s] >> 1, t.boundary[s]
@@ -103,7 +103,7 @@ def _solve_triangles(lu: Floats, step: int, size: int, x: Floats, is_transposed:
 
 
 @scalar_loops
-def solve_implicit(f: Factor, s: int, x: Floats, forward: bool) -> None:
+def _solve(f: Factor, s: int, x: Floats, forward: bool) -> None:
     """Solve for the rows' entries of `work`, with E on the way up and with E' on the way down."""
     t = f.fronts
     pairs, rows, swaps = t.own[s] >> 1, tail(f.work, t.first[s] + 1), tail(t.swaps, t.first[s])
@@ -119,3 +119,13 @@ def solve_implicit(f: Factor, s: int, x: Floats, forward: bool) -> None:
         x[j], x[swaps[j]] = x[swaps[j]], x[j]
     for j in range(pairs):
         rows[2 * j] = x[j]
+
+
+@Entry
+def run(f: Factor, job: int) -> int:
+    """Do one task for one front. Most graphs have no implicit one, and never compile this."""
+    t, s, task = f.fronts, job // 3, job % 3
+    if task == MAKE_EXPLICIT:
+        return _make_explicit(f, s, tail(f.values, t.panel_at[s]))
+    _solve(f, s, tail(t.scratch, t.boundary[s]), task == SOLVE_ROWS)
+    return 1

@@ -1,11 +1,19 @@
 """The multifrontal method (Duff and Reid, 1983): eliminate dense fronts from the leaves up."""
 
-from ...hypergraph.native import Entry, Floats, scalar_loops, tail
+from ...hypergraph.native import Entry, Floats, call, scalar_loops, tail
 from .dense import padded
-from .implicit import make_explicit, solve_implicit
 from .panel import ROUNDING, eliminate_panel, panel_backward, panel_forward
 from .riccati import can_substitute, expand, riccati_backward, riccati_forward, riccati_step
-from .structs import FACTORIZE, REGULAR, SINGULAR, WRONG_INERTIA, Factor
+from .structs import (
+    FACTORIZE,
+    MAKE_EXPLICIT,
+    REGULAR,
+    SINGULAR,
+    SOLVE_MULTIPLIERS,
+    SOLVE_ROWS,
+    WRONG_INERTIA,
+    Factor,
+)
 from .vectors import keep_first, load, store, subtract_times, zeros4
 
 
@@ -56,7 +64,7 @@ def _factorize(f: Factor) -> int:
         _add_children(f, s, panel, height if is_riccati else padded(height), True)
         t.is_expanded[s] = is_riccati and not can_substitute(f, s, panel)
         if is_riccati and t.is_implicit[s] and not t.is_expanded[s]:
-            t.is_expanded[s] = not make_explicit(f, s, panel)
+            t.is_expanded[s] = not call(t.implicit, (f.address, 3 * s + MAKE_EXPLICIT))
         if t.is_expanded[s]:
             expand(t, s, panel, tail(t.spare, t.spare_at[s]))
             panel = tail(t.spare, t.spare_at[s])
@@ -82,12 +90,12 @@ def _substitute(f: Factor, s: int, forward: bool) -> None:
     if t.coupled[s] >= 0 and not t.is_expanded[s]:
         if forward:
             if t.is_implicit[s]:
-                solve_implicit(f, s, tail(outer, boundary), True)
+                call(t.implicit, (f.address, 3 * s + SOLVE_ROWS))
             riccati_forward(f, s, panel, outer)
         else:
             riccati_backward(f, s, panel, outer)
             if t.is_implicit[s]:
-                solve_implicit(f, s, outer, False)
+                call(t.implicit, (f.address, 3 * s + SOLVE_MULTIPLIERS))
     elif forward:
         panel_forward(f, s, panel, outer)
     else:

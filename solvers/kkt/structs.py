@@ -6,6 +6,8 @@ from ...hypergraph.native import Flags, Floats, Ints, Struct
 REGULAR, WRONG_INERTIA, SINGULAR = range(3)
 # The tasks of the compiled code for wide fronts.
 FACTORIZE, SUBSTITUTE = range(2)
+# Those of the code for implicit fronts, which is given ``3 * front + task``.
+MAKE_EXPLICIT, SOLVE_ROWS, SOLVE_MULTIPLIERS = range(3)
 # What lies at a position: a lone variable, a row, or a variable whose row comes next.
 VARIABLE, ROW, PAIR = range(3)
 
@@ -27,6 +29,7 @@ class Fronts(Struct):
     all_kinds: Ints
     reach: Ints
     is_implicit: Flags
+    implicit: int  # the address of the compiled code for such fronts, if there are any
     parent: Ints  # or -1
     child: Ints
     sibling: Ints

@@ -12,7 +12,7 @@ from hyperocp.solvers.kkt.analysis import analyse, bind, reserve
 from hyperocp.solvers.kkt.factor import REGULAR, SINGULAR, WRONG_INERTIA, Factor, factorize, solve
 
 ROUTES = {
-    "narrow": {"_NARROW": 10**6, "_WIDE_EDGE": 10**6},
+    "narrow": {"_NARROW": 10**6, "_WIDE_EDGE": 10**6, "_LEAST_BUDGET": 10**9},
     "wide": {"_is_narrow": lambda e: False},
     "minimum degree": {"_budget": lambda g: 0, "_DISSECTION_COST": np.inf},
     "dissection": {"_budget": lambda g: 0, "approximate_minimum_degree": None},
@@ -224,5 +224,8 @@ def test_each_stage_of_a_chain_is_one_riccati_step(dt, implicit):
     system = chain(np.random.default_rng(3), 13, 4, 20, dt, implicit=implicit).analyse("wide")
     assert system.factorize(0.0) == REGULAR and system.f.is_stable
     t = system.f.fronts
-    assert t.own[: t.count][t.coupled[: t.count] >= 0].tolist() == [26] * 20 and not t.is_expanded.any()
+    assert (
+        t.own[: t.count][t.coupled[: t.count] >= 0].tolist() == [26] * 20
+        and not t.is_expanded.any()
+    )
     assert t.coupled.max() == dt
