@@ -5,10 +5,8 @@ the slopes, and each mixed entry costs two more. A low-order evaluation, for ite
 solution, takes half of these points and loses an order or two.
 """
 
-import math
-
-from ..edge_types import LEAST_SQUARES
 from ..native import compiled, scalar_loops, tail
+from .lengths import note_lengths
 from .steps import EPSILON, probe_axis, run_kernel
 from .structs import Arrays, Scratch, Stencil
 
@@ -38,27 +36,6 @@ def _add_entry(s: Stencil, w: Scratch, axis: int, entry: int) -> None:
         w.curvature[at + lane] += weight * w.total[lane]
         w.rise[at + lane] += weight * d1
         w.far_rise[at + lane] += weight * far
-
-
-@scalar_loops
-def note_lengths(p: Arrays, s: Stencil, w: Scratch, axis: int, entry: int, curved: bool) -> None:
-    """Record over what distance a term changes its character, for automatic scaling."""
-    for lane in range(w.lanes):
-        column = s.columns[axis * s.count + w.first + lane]
-        if column < 0 or p.scale[p.component[column]] > 0:
-            continue
-        k = s.entry_output[entry] * s.stride + lane
-        value, slope = abs(w.values[k]), abs(w.slopes[entry * s.stride + lane])
-        length, least = (value / slope, 1 / slope) if s.kind == LEAST_SQUARES else (0.0, math.inf)
-        if curved:
-            bend, h = abs(w.total[lane]), abs(w.step[axis * s.stride + lane])
-            if bend * h * h > 1e3 * EPSILON * (abs(w.base[k]) + slope * h):
-                length, least = max(slope / bend, math.sqrt(value / bend)), 1 / math.sqrt(bend)
-        if least < math.inf:
-            p.sharpest[column] = min(p.sharpest[column], max(length, least))
-        if 0 < length < math.inf:
-            p.log_length[column] += math.log(length)
-            p.length_count[column] += 1
 
 
 @compiled

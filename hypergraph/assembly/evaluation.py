@@ -7,7 +7,8 @@ from ..derivatives.machine import Schedule, run
 from ..edge_types import EQUALITY, LEAST_SQUARES
 from ..kernels.vector_code import WIDTH
 from ..native import Entry, call, compiled, scalar_loops, struct_at, tail
-from .differences import difference_axis, difference_pair, note_lengths
+from .differences import difference_axis, difference_pair
+from .lengths import note_exact_lengths, note_lengths
 from .paper_differences import PAPER_NOISE, paper_axis, paper_pair
 from .squares import add_products
 from .steps import choose_steps, estimate_rounding, relative_step, run_kernel
@@ -74,6 +75,17 @@ def _undefined_curvature(s: Stencil, w: Scratch) -> bool:
 
 
 @scalar_loops
+def _run(s: Stencil, w: Scratch, code: Schedule) -> bool:
+    """Run exact code on all lanes, and tell whether all its results are finite."""
+    finite = True
+    for first in range(0, w.lanes, WIDTH):
+        run(code, w.registers, tail(w.inputs, first), tail(w.slopes, first), s.stride)
+        for lane in range(min(WIDTH, w.lanes - first)):
+            finite &= w.registers[lane] == 0
+    return finite
+
+
+@scalar_loops
 def _run_exact(p: Arrays, s: Stencil, w: Scratch, code: Schedule, bends: bool) -> bool:
     """Fill `w.slopes`, and tell whether the result will do or differences must take over."""
     lanes, stride = w.lanes, s.stride
@@ -84,11 +96,7 @@ def _run_exact(p: Arrays, s: Stencil, w: Scratch, code: Schedule, bends: bool) -
         for lane in range(lanes):
             column = s.columns[axis * s.count + w.first + lane]
             steps[lane] = p.steps[column] if column >= 0 else 0.0
-    finite = True
-    for first in range(0, lanes, WIDTH):
-        run(code, w.registers, tail(w.inputs, first), tail(w.slopes, first), stride)
-        for lane in range(min(WIDTH, lanes - first)):
-            finite &= w.registers[lane] == 0
+    finite = _run(s, w, code)
     for lane in range(lanes if code.watches_kinks else 0):
         if w.slopes[(code.rows - 1) * stride + lane] > 0:
             return False
@@ -131,10 +139,12 @@ def _find_slopes(p: Arrays, s: Stencil, w: Scratch, bends: bool) -> bool:
     address = s.exact_curvatures if bends else s.exact_slopes
     code = struct_at(address, s.schedule)
     w.notes_lengths = p.notes_lengths != 0 and not p.all_scaled
-    # Lengths need the curvature of single outputs, which only differences give.
     if address and w.notes_lengths:
         choose_steps(p)
-        _difference_slopes(p, s, w, False)
+        if s.exact_lengths and _run(s, w, struct_at(s.exact_lengths, s.schedule)):
+            note_exact_lengths(p, s, w)
+        else:
+            _difference_slopes(p, s, w, False)
         w.notes_lengths = 0
     if address:
         if code.watches_kinks:

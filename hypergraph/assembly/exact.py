@@ -1,4 +1,8 @@
-"""Decide which batches get exact derivatives, and write the code for those."""
+"""Decide which batches get exact derivatives, and write the code for those.
+
+The code reads rows of inputs, then of the outputs' weights, then of the axes' steps. It writes a
+row of slopes per entry of the stencil, and then the rows that its purpose adds.
+"""
 
 from __future__ import annotations
 
@@ -7,20 +11,24 @@ from typing import Any
 
 import numpy as np
 
-from ..derivatives.code import NOTHING, Code, TooLong
+from ..derivatives.code import NOTHING, Code, Term, TooLong
 from ..derivatives.elimination import Elimination
 from ..derivatives.kinks import nearness
 from ..derivatives.linearisation import Linearisation, NoRule, inlined
 from ..derivatives.machine import Schedule
 from ..derivatives.schedule import schedule
+from ..derivatives.taylor import along_axes
 from ..kernels.tape import Tape
 from .stencil import Recipe
 
 DERIVATIVES = ("auto", "exact", "differences")
+# Each purpose is a field of `Stencil`. The second adds a row per curved pair, and the third each
+# entry's second derivative along its own axis.
+FOR_SLOPES, FOR_CURVATURES, FOR_LENGTHS = "exact_slopes", "exact_curvatures", "exact_lengths"
 
 # Writing an instruction takes about 10 microseconds and 300 bytes.
 _MOST_INSTRUCTIONS = {"auto": 300_000, "exact": 3_000_000}
-# One instruction of the machine takes about as long as this many operations of a kernel.
+# One product of the machine takes about as long as this many operations of a kernel.
 _SLOWER = 3
 # Choosing, placing and combining a difference point, in the same operations.
 _PROBE_OVERHEAD = 20
@@ -28,50 +36,57 @@ _PROBE_OVERHEAD = 20
 _known: weakref.WeakKeyDictionary[Tape, dict[Any, Schedule | None]] = weakref.WeakKeyDictionary()
 
 
-def exact_schedule(recipe: Recipe, second_order: bool, choice: str) -> Schedule | None:
-    """Return code for a batch's derivatives, or None if they are left to differences.
-
-    The code reads rows of inputs, then of the outputs' weights, then of the axes' steps. It
-    writes a row per entry of the stencil, and if `second_order`, one per curved pair.
-    """
+def exact_schedule(recipe: Recipe, purpose: str, choice: str) -> Schedule | None:
+    """Return code for a batch's derivatives, or None if they are left to differences."""
     tape = recipe.batch.routine.tape
     if choice == "differences" or tape is None or not recipe.reads.any():
         return None
-    second_order = second_order and bool(recipe.curved.any())
-    key = recipe.axes.tobytes(), recipe.split is None, second_order, choice
+    if purpose == FOR_CURVATURES and not recipe.curved.any():
+        purpose = FOR_SLOPES
+    key = recipe.axes.tobytes(), recipe.split is None, purpose, choice
     known = _known.setdefault(tape, {})
     if key not in known:
         try:
-            known[key] = _write(recipe, tape, second_order, choice)
+            known[key] = _write(recipe, tape, purpose, choice)
         except (NoRule, TooLong):
             known[key] = None
     return known[key]
 
 
-def _write(recipe: Recipe, tape: Tape, second_order: bool, choice: str) -> Schedule | None:
+def _write(recipe: Recipe, tape: Tape, purpose: str, choice: str) -> Schedule | None:
     routine, limit = recipe.batch.routine, _MOST_INSTRUCTIONS[choice]
-    pairs = np.argwhere(np.tril(recipe.curved)) if second_order else np.zeros((0, 2), dtype=int)
-    if len(pairs) + recipe.entries.sum() > limit:
+    pairs = np.tril(recipe.curved & (purpose == FOR_CURVATURES))
+    if pairs.sum() + recipe.entries.sum() > limit:
         return None
     results = recipe.split.remainders if recipe.split else routine.results
     nodes, outputs = inlined(tape.nodes, results, limit)
-    code = Code(limit)
-    graph = Linearisation(code, nodes, outputs, recipe.axes.tolist())
-    weights = [code.load(routine.inputs + k).term for k in range(routine.outputs)]
-    found = Elimination(graph, weights if second_order else None)
-
-    linear = map(code.constant, recipe.slopes[recipe.entries].tolist())
-    rows = [
-        code.add(found.jacobian.get((axis, output), NOTHING), slope.term)
-        for (axis, output), slope in zip(np.argwhere(recipe.entries).tolist(), linear, strict=True)
-    ]
-    rows += [found.hessian.get((one, other), NOTHING) for one, other in pairs.tolist()]
-    first_step = routine.inputs + routine.outputs
-    steps = [code.load(first_step + axis) for axis in range(len(recipe.axes))]
-    near = nearness(graph, steps) if choice == "auto" else None
-    made = schedule(code, rows + ([near.term] if near else []))
+    graph = Linearisation(Code(limit), nodes, outputs, recipe.axes.tolist())
+    rows, near = _rows(recipe, graph, purpose, pairs), None
+    if choice == "auto" and purpose != FOR_LENGTHS:
+        first = routine.inputs + routine.outputs
+        near = nearness(graph, [graph.code.load(first + k) for k in range(len(recipe.axes))])
+    made = schedule(graph.code, rows + ([near.term] if near else []))
     made.watches_kinks = near is not None
 
-    probes = 4 * recipe.reads.any(axis=1).sum() + 2 * len(pairs)
+    probes = 4 * recipe.reads.any(axis=1).sum() + 2 * pairs.sum()
     differenced = probes * (len(nodes) + routine.inputs + routine.outputs + _PROBE_OVERHEAD)
     return made if choice == "exact" or _SLOWER * len(made.words) < differenced else None
+
+
+def _rows(recipe: Recipe, graph: Linearisation, purpose: str, pairs: Any) -> list[Term]:
+    code, routine, entries = graph.code, recipe.batch.routine, _places(recipe.entries)
+    if purpose == FOR_LENGTHS:
+        along = along_axes(graph)
+        both = [along.get(entry, (NOTHING, NOTHING)) for entry in entries]
+        slopes, further = [slope for slope, _ in both], [bend for _, bend in both]
+    else:
+        weights = [code.load(routine.inputs + k).term for k in range(routine.outputs)]
+        found = Elimination(graph, weights if purpose == FOR_CURVATURES else None)
+        slopes = [found.jacobian.get(entry, NOTHING) for entry in entries]
+        further = [found.hessian.get(pair, NOTHING) for pair in _places(pairs)]
+    linear = [code.constant(slope).term for slope in recipe.slopes[recipe.entries].tolist()]
+    return [*map(code.add, slopes, linear), *further]
+
+
+def _places(mask: Any) -> list[tuple[int, int]]:
+    return [(row, column) for row, column in np.argwhere(mask).tolist()]

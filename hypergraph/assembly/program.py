@@ -17,11 +17,14 @@ from ..kernels.vector_code import WIDTH
 from ..storage import Batch, Store
 from . import layout
 from .evaluation import CURVATURES, SLOPES, evaluate
-from .exact import DERIVATIVES, exact_schedule
+from .exact import DERIVATIVES, FOR_CURVATURES, FOR_LENGTHS, FOR_SLOPES, exact_schedule
 from .stencil import Recipe, attach_edges, attach_kernels, build_stencil, routines_of
 from .structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONLY, LANES, Arrays, Scratch, Stencil
 
 DIFFERENCES = ("accurate", "paper")
+# Automatic scaling takes two evaluations a solve. For fewer edges, differences make them sooner
+# than exact code is written.
+_MANY_EDGES = 2000
 
 
 class Program:
@@ -164,10 +167,12 @@ class Program:
             second_order &= curvature != GAUSS_NEWTON_COST_ONLY
         elif batch.edge_type.kind == "least_squares":
             second_order &= curvature == FULL_CURVATURE
-        for bends in (False, True) if second_order else (False,):
-            if code := exact_schedule(recipe, bends, self.derivatives):
-                setattr(stencil, "exact_curvatures" if bends else "exact_slopes", code.address)
-                recipe.schedules[bends] = code
+        p = self.arrays
+        lengths = batch.size >= _MANY_EDGES and not p.scale[p.component[: p.n]].all()
+        for purpose in [FOR_SLOPES] + [FOR_CURVATURES] * second_order + [FOR_LENGTHS] * lengths:
+            if code := exact_schedule(recipe, purpose, self.derivatives):
+                setattr(stencil, purpose, code.address)
+                recipe.schedules[purpose] = code
                 _reserve_aligned(self.arrays.scratch, code.rows * stencil.stride, "slopes")
                 _reserve_aligned(self.arrays.scratch, code.registers * WIDTH, "registers")
 

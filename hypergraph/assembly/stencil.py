@@ -31,8 +31,8 @@ class Recipe:
         self.batch, self.is_axis = batch, is_axis
         self.axes = np.flatnonzero(is_axis)
         self.versions = {routine: routine.version for routine in routines_of(batch)}
-        # The code for exact derivatives that is in use, without and with those of second order.
-        self.schedules: dict[bool, Schedule] = {}
+        # The code for exact derivatives that is in use, by its purpose.
+        self.schedules: dict[str, Schedule] = {}
         routine, size = batch.routine, len(self.axes)
         self.split = routine.split if exact else None
         split = self.split or Split([0.0] * routine.outputs, [], [])

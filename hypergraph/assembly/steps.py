@@ -14,12 +14,12 @@ from .structs import Arrays, Scratch, Stencil
 
 EPSILON = 2.0**-52
 _ATTEMPTS = 10
-_SHRINK, _GROW = 1 / 16, 16.0
+_SHRINK, GROW = 1 / 16, 16.0
 # Third and fourth differences below this share of the first mean that h is under 0.3 % of the
 # distance in which the function bends, where a fourth-order formula is good to ten digits.
 _SMOOTH = 1e-5
 # A change below this share of the value leaves too few digits for a second difference.
-_FAINT = 1e-5
+FAINT = 1e-5
 # Rounding inside a function can be this large without showing in its value.
 _HIDDEN_NOISE = 1e-14
 # No change at all means a flat function, unless a slope of this size would be lost in its value.
@@ -108,7 +108,7 @@ def _judge(s: Stencil, w: Scratch, axis: int, lane: int) -> int:
         return _ROUGH
     if loudest == 0 and EPSILON * largest > _LOST_SLOPE * abs(w.step[axis * s.stride + lane]):
         return _TOO_FAINT
-    return _TOO_FAINT if verdict == _GOOD and 0 < loudest < _FAINT else verdict
+    return _TOO_FAINT if verdict == _GOOD and 0 < loudest < FAINT else verdict
 
 
 @compiled
@@ -138,7 +138,7 @@ def _revise(p: Arrays, s: Stencil, w: Scratch, axis: int, lane: int, last: bool)
         if trend == _SHRINKING or last or (trend == _GROWING and h < 2 * w.fallback[lane]):
             return False
         w.trend[lane], w.fallback[lane] = _GROWING, h
-        h *= _GROW
+        h *= GROW
     elif w.fallback[lane] > 0 and (last or trend == _GROWING):
         w.trend[lane], h = _SETTLED, w.fallback[lane]
     elif verdict == _UNDEFINED and w.central[at] and _defined_side(s, w, lane) != 0:

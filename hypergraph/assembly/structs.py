@@ -33,9 +33,11 @@ class Stencil(Struct):
     loss: int  # of a least-squares edge, as an index into `edge_types.LOSSES`
     f_scale: float
 
-    # The addresses of code for exact derivatives up to first and second order, or 0.
+    # The addresses of code for exact derivatives up to first and second order, and for those
+    # that automatic scaling needs; or 0.
     exact_slopes: int
     exact_curvatures: int
+    exact_lengths: int
     schedule: Schedule  # gives `struct_at` its type
 
     # An axis is an input that is free in some edge. Its entries are its Jacobian column.

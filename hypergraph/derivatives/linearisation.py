@@ -6,7 +6,7 @@ import functools
 import operator
 from collections.abc import Iterable
 
-from ..kernels.tape import Node, operands, reachable, with_operands
+from ..kernels.tape import PIECEWISE_CONSTANT, Node, operands, reachable, with_operands
 from . import rules
 from .code import MULTIPLY_ADD, NOTHING, ONE, ZERO, Code, Number, Term, TooLong
 
@@ -118,7 +118,7 @@ class Linearisation:
         for position, node in enumerate(self.nodes):
             found = [i for i, k in enumerate(operands(node)) if k in varying]
             found = [i for i in found if i > 0] if node[0] == "where" else found
-            if position in self.axis_of or (found and node[0] not in rules.FLAT):
+            if position in self.axis_of or (found and node[0] not in PIECEWISE_CONSTANT):
                 varying[position] = found
         needed = set(self.outputs)
         for position in reversed(varying):

@@ -7,8 +7,6 @@ from collections.abc import Callable
 
 from .code import Number
 
-# Flat between their jumps.
-FLAT = ("less", "less_equal", "sign", "floor", "ceil", "floor_divide", "gather")
 # Finite at some point where their slopes are not.
 STEEP = ("sqrt", "cbrt", "power", "hypot", "arctan2", "arcsin", "arccos", "arccosh")
 

@@ -178,3 +178,38 @@ def test_second_derivatives_are_written_only_when_they_are_needed():
 def test_an_unknown_choice_is_refused():
     with pytest.raises(ModelError, match="derivatives"):
         Program(Graph(), derivatives="symbolic")
+
+
+def test_automatic_scaling_finds_the_same_lengths_either_way():
+    graph, units = Graph(), np.array([1e-6, 1.0, 1e7])
+    x = graph.add_vertices("x", np.random.default_rng(0).uniform(0.2, 1, (2100, 3)) * units)
+
+    @least_squares
+    def link(a, b):
+        return np.sin(1e6 * a[0]) * np.exp(b[1]), np.exp(1e-7 * a[2]) + a[1], b[0] - a[0]
+
+    graph.add_edges(link, x[:-1], x[1:])
+    found = []
+    for choice in ("exact", "differences"):
+        program = Program(graph, derivatives=choice)
+        program.load()
+        assert program.evaluate(1)
+        p, ((_, stencil),) = program.arrays, program._parts.values()
+        assert bool(stencil.exact_lengths) == (choice == "exact")
+        found.append(np.array([p.log_length, p.length_count, np.log(p.sharpest)]))
+    assert found[0] == pytest.approx(found[1], abs=1e-2)
+
+
+def test_tables_and_branches_have_exact_derivatives():
+    knots = np.linspace(-2, 2, 9)
+    cubes = knots**3
+
+    def drag(x):
+        if x[0] < 0:
+            return np.sqrt(-x[0]) * x[1]
+        return np.interp(x[0], knots, cubes) * x[1]
+
+    for point, slopes in [([-4.0, 3.0], [-0.75, 2]), ([1.2, 3.0], [14.25, 1.95])]:
+        gradient, _, hessian, was_exact = derivatives(single(drag, point), "auto")
+        assert (*gradient, hessian[0, 1]) == pytest.approx((*slopes, slopes[0] / 3), rel=1e-14)
+        assert was_exact
