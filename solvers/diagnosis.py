@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..hypergraph import Graph
+from ..hypergraph.kinks import describe_kinks
 from .interior.backend import LeastViolation
 from .solution import Conflict, Solution, Start
 from .workspace import Workspace
@@ -28,6 +29,7 @@ def diagnose(
     bounds and constraints that keep the violation from falling further. `ignore` is the kind and
     name of a bound that the caller has added itself.
     """
+    failure = solution.detail
     with graph.lock:
         least = LeastViolation(max_iterations=300).attempt(graph, Start(solution.values), deadline)
         if least.status == "converged" or least.infeasibility < 1e-7:
@@ -36,8 +38,12 @@ def diagnose(
             return
         if least.status != "infeasible" and solution.status != "infeasible":
             return
+        if failure and least.detail and least.status != "infeasible":
+            # The search for a feasible point ended at the edge of a function's domain.
+            solution.status = "stalled"
+            return
         solution.status = "infeasible"
-        s = Workspace.of(graph, True, "accurate").scaled
+        s = Workspace.of(graph, True, "accurate", "auto").scaled
         p = s.p
         bounds = _conflicts(graph, p.component[: p.n], s.z[: p.n], bounds=True)
         rows = _conflicts(graph, p.row_position[: p.m], s.lam[: p.m], bounds=False)
@@ -46,7 +52,16 @@ def diagnose(
     listed = "; ".join(str(conflict) for conflict in (*bounds[:_SHOWN], *rows[:_SHOWN]))
     more = len(solution.diagnosis) - len(bounds[:_SHOWN]) - len(rows[:_SHOWN])
     ending = f"; and {more} more." if more else "."
-    solution.detail = f"In conflict: {listed}{ending} {solution.detail}".strip()
+    solution.detail = f"{failure} In conflict: {listed}{ending}".strip()
+
+
+def name_kinks(graph: Graph, solution: Solution) -> None:
+    """Add to the `detail` of a failed solution on which kinks of its functions it sits."""
+    with graph.lock:
+        program = Workspace.of(graph, True, "accurate").program
+        program.load(solution.values)
+        program.evaluate()
+        solution.detail = f"{solution.detail} {describe_kinks(program)}".strip()
 
 
 def _conflicts(graph: Graph, positions: Any, multipliers: Any, bounds: bool) -> list[Conflict]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.util
 import math
 import time
 from dataclasses import dataclass, fields
@@ -11,9 +10,9 @@ from typing import Any, ClassVar
 
 from ..hypergraph import Graph
 from ..hypergraph.arguments import as_choice
-from .diagnosis import diagnose
+from .diagnosis import diagnose, name_kinks
 from .interior.backend import InteriorPoint
-from .ipopt import Ipopt
+from .ipopt.backend import Ipopt, is_available
 from .solution import Solution, Start, raise_if_failed
 from .solver import Solver
 from .sqp import Sqp
@@ -36,7 +35,7 @@ class Auto(InteriorPoint):
     @cached_property
     def _second(self) -> Solver | None:
         options = {field.name: getattr(self, field.name) for field in fields(Solver)}
-        return Ipopt(**options) if importlib.util.find_spec("cyipopt") else None
+        return Ipopt(**options) if is_available() else None
 
     def attempt(
         self, graph: Graph, start: Start | Solution | None = None, deadline: float = math.inf
@@ -69,6 +68,8 @@ def conclude(
         solution.status == "stalled" and solution.infeasibility > 1e-6
     ):
         diagnose(graph, solution, time.perf_counter() + (time_limit or math.inf))
+    if solution.status in ("stalled", "inaccurate", "iteration_limit"):
+        name_kinks(graph, solution)
     if check:
         raise_if_failed(solution)
 

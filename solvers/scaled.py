@@ -17,9 +17,15 @@ class Scaled(Struct):
     p: Arrays
     evaluator: int
     cost_order: int  # 2 if a cost edge has second derivatives, or else 1
+    approximation: int  # the curvature with which to start: Gauss-Newton where that applies
+    only_squares: int  # whether every cost edge is a sum of squares
+    curved_residuals: int
+    tolerance: float
     clock: Clock
     seconds: float  # spent on values and derivatives
 
+    # A backend sets this if `p` holds accurate values, slopes and cost curvature at its result.
+    is_current: int
     failures: int
     failed_x: Floats  # the last point at which a function failed
 
@@ -30,6 +36,9 @@ class Scaled(Struct):
     cost_weight: float
     weight: Floats  # of each row; 0 if it has no free variable, and then it reads as satisfied
     is_constant: Flags
+    constant: Floats  # the value of such a row
+    row_size: Floats
+    row_value: Floats
 
     y: Floats
     lam: Floats
@@ -47,14 +56,20 @@ class Scaled(Struct):
     infeasibility: float
     stationarity: float
     complementarity: float
+    margin: float  # the largest residual that passes
+    passed: int  # whether the point meets the first-order conditions
+    passed_as_scaled: int  # whether it would, if weak terms were not judged by their own size
+    needs_settling: int  # whether it may be far from the optimum even so
     residual: Floats
     terms: Floats
+    own_size: Floats  # of the terms that act on each variable
+    weakest: float  # the least of those among the variables on which the cost acts
 
 
 @compiled
 def evaluate_raw(s: Scaled, order: int) -> bool:
     """Evaluate at `p.x`, in the user's units."""
-    started = now(s.clock)
+    started, s.is_current = now(s.clock), 0
     finite = call(s.evaluator, (s.p, order))
     s.seconds += now(s.clock) - started
     if not finite:

@@ -1,48 +1,27 @@
-"""Choose the scale factors before a solve, and check the result after it."""
+"""Choose the units of the variables and the weights of the rows and the cost."""
 
 import math
 
 from ..hypergraph.edge_types import EQUALITY
-from ..hypergraph.native import Entry, scalar_loops, struct_at
-from .scaled import (
-    Scaled,
-    add_jacobian_terms,
-    evaluate_raw,
-    relative_residual,
-    scale_results,
-    unscale_point,
-)
-
-BEGIN, BEGIN_AGAIN, FINISH = range(3)
-READY, UNDEFINED, CONTRADICTION = range(3)
+from ..hypergraph.native import call, compiled, scalar_loops, struct_at
+from .scaled import Scaled, scale_results
 
 # Estimated units are crude, so they are used only where a variable is far from size one.
 _DEAD_BAND = 100.0
 # A row without free variables has no scale; this allows for rounding in numbers of size one.
 _CONSTANT_TOLERANCE = 1e-9
+# A slope below this may be the error of a difference, or vanish by chance. A move of half a unit
+# then shows whether the function really changes so little.
+_FAINT, _SECANT = 1e-4, 0.5
 
 
 @scalar_loops
-def _load_start(s: Scaled, push: float) -> None:
-    """Load the parameters, and the start point moved a share `push` away from its bounds."""
+def _choose_units(s: Scaled, again: bool) -> None:
     p = s.p
-    for k in range(p.size):
-        p.point[k] = s.graph_values[k] if p.fixed[k] or not p.active[k] else p.lower[k]
-    for j in range(p.n):
-        k = p.component[j]
-        margin = push * min(p.scale[k] if p.scale[k] > 0 else 1.0, p.upper[k] - p.lower[k])
-        p.x[j] = min(max(s.values[k], p.lower[k] + margin), p.upper[k] - margin)
-
-
-@scalar_loops
-def _choose_units(s: Scaled, again: bool) -> bool:
-    """Set each variable's unit, and tell whether the user gave all of them."""
-    p, given = s.p, True
     for j in range(p.n):
         k = p.component[j]
         unit = p.scale[k]
         if unit == 0:
-            given = False
             # The start value says how small the unit may be, and the present one how large.
             least = min(s.unit[j] if again else abs(s.graph_values[k]), 1.0)
             most = max(abs(p.x[j]), s.unit[j] if again and least == 1 else 1.0)
@@ -57,7 +36,6 @@ def _choose_units(s: Scaled, again: bool) -> bool:
             unit = 1.0 if 1 / _DEAD_BAND < unit < _DEAD_BAND else unit
         s.unit[j], s.centre[j] = unit, p.x[j]
         s.low[j], s.high[j] = (p.lower[k] - p.x[j]) / unit, (p.upper[k] - p.x[j]) / unit
-    return given
 
 
 @scalar_loops
@@ -73,45 +51,81 @@ def _add_fixed_terms(s: Scaled) -> None:
             for i in range(e.count):
                 row = e.row_start + i * e.outputs + e.term_output[term]
                 scale = p.scale[e.sources[e.term_input[term] * e.count + i]]
-                s.residual[row] = max(s.residual[row], abs(e.term_slope[term]) * scale)
+                s.row_size[row] = max(s.row_size[row], abs(e.term_slope[term]) * scale)
 
 
 @scalar_loops
-def _weigh_rows(s: Scaled, again: bool) -> None:
-    """Make each row's largest slope one."""
-    p = s.p
+def _size_rows(s: Scaled, again: bool) -> float:
+    """Find each row's largest slope, and return the least of those."""
+    p, least = s.p, math.inf
     for i in range(p.m):
-        s.is_constant[i], s.residual[i] = True, 0.0
+        s.is_constant[i], s.row_size[i] = True, 0.0
     for k in range(p.jacobian_size):
         i = p.jacobian_row[k]
         s.is_constant[i] = False
-        s.residual[i] = max(s.residual[i], abs(p.jacobian[k]) * s.unit[p.jacobian_column[k]])
+        s.row_size[i] = max(s.row_size[i], abs(p.jacobian[k]) * s.unit[p.jacobian_column[k]])
     _add_fixed_terms(s)
     for i in range(p.m):
-        if s.is_constant[i]:
-            s.weight[i] = 0.0
-            continue
-        # A slope may vanish by chance; then the value, or the earlier weight, tells the size.
-        size = max(s.residual[i], min(1 / s.weight[i] if again else abs(p.constraints[i]), 1.0))
-        s.weight[i] = 1 / size if s.residual[i] > 1e-300 or size > _CONSTANT_TOLERANCE else 1.0
+        if not s.is_constant[i]:
+            # A slope may vanish by chance; then the value, or the earlier weight, tells the size.
+            size = max(s.row_size[i], min(1 / s.weight[i] if again else abs(p.constraints[i]), 1.0))
+            s.row_size[i] = size if s.row_size[i] > 1e-300 or size > _CONSTANT_TOLERANCE else 0.0
+            least = min(least, s.row_size[i])
+    return least
 
 
 @scalar_loops
-def _weigh_cost(s: Scaled, again: bool, units_given: bool) -> None:
-    p = s.p
-    largest = total = 0.0
+def _size_cost(s: Scaled) -> float:
+    """Return the largest slope or curvature of the cost."""
+    p, largest = s.p, 0.0
     for j in range(p.n):
-        slope = abs(p.gradient[j]) * s.unit[j]
-        largest, total = max(largest, slope), total + slope
-    for k in range(p.hessian_size if s.cost_order == 2 else 0):
+        largest = max(largest, abs(p.gradient[j]) * s.unit[j])
+    for k in range(p.cost_hessian_size if s.cost_order == 2 else 0):
         j = p.hessian_row[k]
         if j == p.hessian_column[k]:
             largest = max(largest, abs(p.hessian[k]) * s.unit[j] * s.unit[j])
     # Slopes much smaller than the value are mostly rounding.
-    size = max(largest, min(1e-3 * abs(p.cost), 1.0))
+    return max(largest, min(1e-3 * abs(p.cost), 1.0))
+
+
+@compiled
+def _size_by_secant(size: float, change: float) -> float:
+    secant = abs(change) / _SECANT
+    return min(secant, 1.0) if size < _FAINT and secant > 1e3 * size else size
+
+
+@scalar_loops
+def _size_by_secants(s: Scaled, cost_size: float) -> float:
+    """Correct faint sizes from the values at a nearby point, and return that of the cost."""
+    p, cost = s.p, s.p.cost
+    for i in range(p.m):
+        s.row_value[i] = p.constraints[i]
+    for j in range(p.n):
+        # Unequal moves, so that a difference of two variables changes too.
+        move = _SECANT * (1 - 0.5 * (0.618 * j - math.floor(0.618 * j)))
+        move = min(move, s.high[j] / 2) if s.high[j] >= -s.low[j] else max(-move, s.low[j] / 2)
+        p.x[j] += move * s.unit[j]
+    if call(s.evaluator, (p, 0)):
+        cost_size = _size_by_secant(cost_size, p.cost - cost)
+        for i in range(p.m):
+            if not s.is_constant[i]:
+                s.row_size[i] = _size_by_secant(s.row_size[i], p.constraints[i] - s.row_value[i])
+    p.cost = cost
+    for i in range(p.m):
+        p.constraints[i] = s.row_value[i]
+    for j in range(p.n):
+        p.x[j] = p.point[p.component[j]] = s.centre[j]
+    return cost_size
+
+
+@scalar_loops
+def _weigh_cost(s: Scaled, size: float, again: bool) -> None:
+    p, total = s.p, 0.0
     if size < 1e-300:
         weight = s.cost_weight if again else 1.0
-    elif units_given:
+    elif p.all_scaled:
+        for j in range(p.n):
+            total += abs(p.gradient[j]) * s.unit[j]
         # The barrier has a term per bound, and the cost must keep its weight against their sum.
         weight = max(1.0, 0.1 * p.n * size / max(total, size)) / size
     else:
@@ -121,88 +135,43 @@ def _weigh_cost(s: Scaled, again: bool, units_given: bool) -> None:
 
 
 @scalar_loops
-def _rescale(s: Scaled, again: bool) -> bool:
-    """Evaluate at `p.x`, centre the problem there, and scale the flat multipliers."""
-    p = s.p
-    p.cost_factor = 1.0
+def _weigh_rows(s: Scaled) -> None:
+    """Give each row a size of one, measure the violation, and scale the rows' multipliers."""
+    p, violation, infeasibility = s.p, 0.0, 0.0
     for i in range(p.m):
-        p.multipliers[i] = 0.0
-    if not evaluate_raw(s, s.cost_order):
-        return False
-    units_given = _choose_units(s, again)
-    _weigh_rows(s, again)
-    _weigh_cost(s, again, units_given)
-    s.cost, s.violation, s.infeasibility = p.cost, 0.0, 0.0
-    for i in range(p.m):
+        size = s.row_size[i]
         miss = max(p.constraints[i], 0.0) if p.is_inequality[i] else abs(p.constraints[i])
-        s.violation = max(s.violation, miss)
+        violation = max(violation, miss)
         if s.is_constant[i]:
-            size = s.residual[i]
+            s.constant[i] = p.constraints[i]
             broken = miss > (max(1e-7, 10 * p.rounding) * size if size else _CONSTANT_TOLERANCE)
-            s.lam[i] = math.copysign(1.0, p.constraints[i]) if broken else 0.0
-            s.infeasibility = math.inf if broken else s.infeasibility
+            s.weight[i], s.lam[i] = 0.0, math.copysign(1.0, p.constraints[i]) if broken else 0.0
+            infeasibility = math.inf if broken else infeasibility
         else:
-            s.lam[i] = s.multipliers[p.row_position[i]] * s.cost_weight / s.weight[i]
-            s.infeasibility = max(s.infeasibility, miss * s.weight[i])
+            size = size if size > 1e-300 else 1.0
+            s.weight[i] = 1 / size
+            s.lam[i] = s.multipliers[p.row_position[i]] * s.cost_weight * size
+            infeasibility = max(infeasibility, miss * s.weight[i])
+    s.violation, s.infeasibility = violation, infeasibility
+
+
+@scalar_loops
+def rescale(s: Scaled, again: bool, may_evaluate: bool) -> None:
+    """Centre the problem at `p.x`, and scale the flat multipliers and the evaluation there.
+
+    That evaluation is in the user's units, with the cost's Hessian if it has one. `again` means
+    that the factors of an earlier point of this solve are still there.
+    """
+    p = s.p
+    _choose_units(s, again)
+    faintest, cost_size = _size_rows(s, again), _size_cost(s)
+    if may_evaluate and min(faintest, cost_size) < _FAINT:
+        cost_size = _size_by_secants(s, cost_size)
+    _weigh_cost(s, cost_size, again)
+    _weigh_rows(s)
+    s.cost = p.cost
     for j in range(p.n):
         s.y[j], s.z[j] = 0.0, s.bound_multipliers[p.component[j]] * s.cost_weight * s.unit[j]
     scale_results(s, 1)
-    return True
-
-
-@scalar_loops
-def _store_result(s: Scaled) -> None:
-    p = s.p
-    unscale_point(s, s.y)
-    for k in range(p.size):
-        s.values[k], s.bound_multipliers[k] = p.point[k], 0.0
-    for j in range(p.n):
-        s.values[p.component[j]] = p.x[j]
-        s.bound_multipliers[p.component[j]] = s.z[j] / (s.cost_weight * s.unit[j])
-    for i in range(p.m):
-        weight = s.cost_weight if s.is_constant[i] and s.infeasibility == math.inf else s.weight[i]
-        s.multipliers[p.row_position[i]] = s.lam[i] * weight / s.cost_weight
-
-
-@scalar_loops
-def _measure_optimality(s: Scaled) -> None:
-    p = s.p
-    stationarity = complementarity = 0.0
-    for j in range(p.n):
-        s.residual[j], s.terms[j] = p.gradient[j] + s.z[j], abs(p.gradient[j]) + abs(s.z[j])
-        gap = s.high[j] if s.z[j] > 0 else -s.low[j]
-        # A point cannot come closer to a bound than the spacing of floats there.
-        gap = min(gap, 1.0) - 4e-16 * abs(s.centre[j]) / s.unit[j]
-        complementarity = max(complementarity, relative_residual(s.z[j], abs(s.z[j])) * gap)
-    add_jacobian_terms(s)
-    for j in range(p.n):
-        error = relative_residual(s.residual[j], s.terms[j])
-        stationarity = max(stationarity, error) if error < math.inf else math.inf
-    for i in range(p.m):
-        if p.is_inequality[i]:
-            slack = relative_residual(s.lam[i], s.lam[i]) * min(-p.constraints[i], 1.0)
-            complementarity = max(complementarity, slack, -s.lam[i])
-    s.stationarity, s.complementarity = stationarity, complementarity
-
-
-@Entry
-def frame(s: Scaled, task: int) -> int:
-    """Begin a solve from the flat arrays, or finish one by writing into them and checking.
-
-    The check evaluates afresh and scales afresh, so that neither a solver's own view nor scale
-    factors from a distant start can pass a wrong point.
-    """
-    s.sigma = 1.0
-    s.stationarity = s.complementarity = math.inf
-    if task == FINISH:
-        _store_result(s)
-    s.cost, s.violation, s.infeasibility = math.nan, math.inf, math.inf
-    # A function may be undefined on a bound, and solvers do not need it there.
-    for attempt in range(2 if task == BEGIN else 1):
-        if task != FINISH:
-            _load_start(s, 0.01 * attempt)
-        if _rescale(s, task != BEGIN):
-            if task == FINISH:
-                _measure_optimality(s)
-            return READY if s.infeasibility < math.inf else CONTRADICTION
-    return UNDEFINED
+    for k in range(p.cost_hessian_size if s.cost_order == 2 else 0):
+        p.hessian[k] *= s.cost_weight * s.unit[p.hessian_row[k]] * s.unit[p.hessian_column[k]]

@@ -21,6 +21,8 @@ ADVICE = {
     "scaled, or an edge's own Jacobian may be wrong",
     "inaccurate": "the solver stopped at a point that failed the check of feasibility and "
     "optimality; a function may be non-smooth or noisy, or an edge's own Jacobian may be wrong",
+    "unfinished": "the given number of iterations was made; the point is within its bounds but "
+    "need not be feasible or optimal",
 }
 
 

@@ -6,42 +6,25 @@ import abc
 import math
 import time
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..hypergraph import Graph, ModelError
 from ..hypergraph.arguments import as_choice, as_count, as_positive
+from ..hypergraph.assembly.exact import DERIVATIVES
 from ..hypergraph.assembly.program import DIFFERENCES
-from .scaling import CONTRADICTION, READY, UNDEFINED
+from .frame import CONTRADICTION, READY, UNDEFINED
+from .interior.driver import is_settled, settle
+from .request import Outcome, Request
 from .solution import Solution, Start
 from .workspace import Workspace
 
-# The check scales afresh, so its residuals may differ from the backend's by a modest factor.
-_CHECK_MARGIN = 100
+__all__ = ["Outcome", "Request", "Solver"]
+
 # A result that fails the check is solved on from there, with the new scale factors.
 _ROUNDS = 4
-
-
-class Request(NamedTuple):
-    """What a backend is asked to do. The deadline is a reading of `time.perf_counter`."""
-
-    warm: bool
-    tolerance: float
-    iterations: int
-    deadline: float
-
-
-class Outcome(NamedTuple):
-    """What a backend believes. Its result is in the workspace.
-
-    `saddle` means that the cost may curve downward along the constraints there.
-    """
-
-    status: str
-    iterations: int
-    log: Any = None
-    saddle: bool = False
+_LIMITS = ("iteration_limit", "time_limit")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +39,10 @@ class Solver(abc.ABC):
         The iteration limit.
     time_limit : float, optional
         In seconds, compilation left out.
+    derivatives : {"auto", "exact", "differences"}
+        "exact" differentiates the trace of each function. "auto" does so where that is cheaper
+        and no kink is near. Both take differences of a function that has no trace. "auto" is the
+        default of `Auto` and `InteriorPoint`, and "differences" that of the others.
     differences : {"accurate", "paper"}
         Steps that follow each variable's scale, or the paper's 1e-9 and 1e-2.
     exact : bool
@@ -65,15 +52,18 @@ class Solver(abc.ABC):
     """
 
     name: ClassVar[str]
+    _feasibility_only: ClassVar[bool] = False
 
     tolerance: float = 1e-8
     max_iterations: int = 1000
     time_limit: float | None = None
+    derivatives: str = "differences"
     differences: str = "accurate"
     exact: bool = True
     verbose: bool = False
 
     def __post_init__(self) -> None:
+        as_choice(self.derivatives, "derivatives", DERIVATIVES)
         as_choice(self.differences, "differences", DIFFERENCES)
         clean: dict[str, Any] = {
             "tolerance": as_positive(self.tolerance, "tolerance"),
@@ -99,11 +89,18 @@ class Solver(abc.ABC):
         if not isinstance(graph, Graph):
             raise ModelError(f"graph must be a Graph, not {graph!r}")
         with graph.lock:
-            workspace = Workspace.of(graph, self.exact, self.differences)
+            workspace = Workspace.of(graph, self.exact, self.differences, self.derivatives)
+            limit = self.time_limit or math.inf
+            workspace.time_limit, workspace.analysis_time = limit, 0.0
             self._prepare(workspace)
-            started = time.perf_counter()
-            deadline = min(deadline, started + (self.time_limit or math.inf))
+            started = time.perf_counter() - workspace.analysis_time
+            deadline = min(deadline, started + limit)
             outcome, detail = self._solve(workspace, start, deadline)
+            while outcome.status != "time_limit" and not workspace.python_check.passes():
+                # The function at fault has moved to its next route, and the last is Python itself.
+                workspace.refresh()
+                self._prepare(workspace)
+                outcome, detail = self._solve(workspace, start, deadline)
             s = workspace.scaled
             return Solution(
                 outcome.status,
@@ -129,7 +126,7 @@ class Solver(abc.ABC):
         self, workspace: Workspace, start: Start | Solution | None, deadline: float
     ) -> tuple[Outcome, str]:
         s = workspace.scaled
-        warm, s.seconds, s.failures = workspace.load(start), 0.0, 0
+        warm, s.seconds, s.failures, s.tolerance = workspace.load(start), 0.0, 0, self.tolerance
         outcome = self._rounds(workspace, warm, 0, deadline)
         if warm and outcome.status in ("infeasible", "stalled", "inaccurate"):
             # Old multipliers can hold a solver at an active set that no longer has a solution.
@@ -148,59 +145,92 @@ class Solver(abc.ABC):
         Newton's method cannot leave a saddle or a maximum if symmetry has led it exactly there.
         """
         s, p = workspace.scaled, workspace.program.arrays
-        cost, result = s.cost, Start(*workspace.result())
-        beside = result.values.copy()
+        cost, saved, beside = s.cost, workspace.save(), s.values.copy()
         beside[p.component[: p.n]] += s.unit[: p.n] * np.random.default_rng(0).uniform(
             -0.01, 0.01, p.n
         )
         workspace.load(Start(beside))
-        margin = _CHECK_MARGIN * self.tolerance / s.cost_weight
+        margin = s.margin * min(1.0, s.weakest) / s.cost_weight + 1e-12 * abs(cost)
         outcome = self._rounds(workspace, False, found.iterations, deadline)
         if outcome.status == "unbounded" or (
             outcome.status == "converged" and s.cost < cost - margin
         ):
             return outcome
-        workspace.load(result)
-        workspace.begin(again=False)
-        workspace.finish()
+        workspace.restore(saved)
         return found
 
     def _rounds(
         self, workspace: Workspace, warm: bool, iterations: int, deadline: float
     ) -> Outcome:
-        s, p = workspace.scaled, workspace.program.arrays
-        log, saddle = None, False
+        """Run the backend and check its result, and go on from there while that promises more."""
+        s = workspace.scaled
+        log, saddle, settling, passed = None, False, False, None
+        was_feasible = False
         for round_ in range(_ROUNDS):
             state = workspace.begin(again=round_ > 0)
-            if state == UNDEFINED:
-                status = "invalid_number"
+            was_feasible |= s.violation == 0
+            request = Request(
+                warm,
+                max(self.tolerance, 10 * s.p.noise),
+                self.max_iterations - iterations,
+                deadline,
+            )
+            outcome = self._round(workspace, state, request, settling)
+            status, iterations = outcome.status, iterations + outcome.iterations
+            log = outcome.log if log is None else log
+            saddle = outcome.saddle or (saddle and settling)
+            if s.passed:
+                stuck = passed is not None and status not in _LIMITS
+                if outcome.settled or not s.needs_settling or stuck:
+                    return Outcome("converged", iterations, log, saddle)
+                if status != "time_limit" and is_settled(workspace):
+                    return Outcome("converged", iterations, log, saddle)
+                passed = passed or (workspace.save() if status not in _LIMITS else None)
+            if status in _LIMITS or status == "invalid_number" or self._feasibility_only:
                 break
-            tolerance = max(self.tolerance, 10 * p.noise)
-            status = "converged"
-            if state == READY and p.n:
-                request = Request(warm, tolerance, self.max_iterations - iterations, deadline)
-                status, more, records, saddle = self._run(workspace, request)
-                iterations += more
-                log = records if log is None else log
-                if status == "invalid_number":
-                    break
-            if status in ("stalled", "iteration_limit", "unbounded") and workspace.has_run_away():
-                status = "unbounded" if workspace.is_feasible_but_for_rounding() else "infeasible"
-            state = workspace.finish()
-            error = max(s.infeasibility, s.stationarity, s.complementarity)
-            if state != READY:
-                status = "infeasible" if state == CONTRADICTION else "invalid_number"
-            elif status in ("converged", "stalled") and error <= self._margin(tolerance):
-                status = "converged"
+            if s.passed_as_scaled:
+                # The backend is content, and would be again.
+                status, warm, settling = "inaccurate", not (settling and warm), True
+            elif status == "stalled" and s.infeasibility <= s.margin and not settling:
+                # The point may be right, and only its multipliers wrong.
+                warm = settling = True
             elif status == "converged":
                 status, warm = "inaccurate", True
-                continue
-            elif status == "stalled" and warm and round_:
+            elif status == "stalled" and (round_ if warm else not round_ and not s.p.all_scaled):
                 warm = False
-                continue
-            break
+            else:
+                break
+        if passed is not None and not _has_gained(s, passed[1]):
+            workspace.restore(passed)
+            status = "converged"
+        elif status == "infeasible" and (was_feasible or s.infeasibility <= s.margin):
+            status = "stalled"
         return Outcome(status, iterations, log, saddle)
 
-    @staticmethod
-    def _margin(tolerance: float) -> float:
-        return min(_CHECK_MARGIN * tolerance, max(1e-5, 10 * tolerance))
+    def _round(self, workspace: Workspace, state: int, request: Request, settling: bool) -> Outcome:
+        """Run the backend on the problem that has just been scaled, and check the result."""
+        if state == UNDEFINED:
+            return Outcome("invalid_number", 0)
+        if state != READY or not workspace.scaled.p.n:
+            outcome = Outcome("converged", 0)
+        elif settling:
+            outcome = settle(workspace, request, self.verbose)
+        else:
+            outcome = self._run(workspace, request)
+        status = outcome.status
+        if status == "invalid_number":
+            return outcome
+        if status in ("stalled", "iteration_limit", "unbounded") and workspace.has_run_away():
+            status = "unbounded" if workspace.is_feasible_but_for_rounding() else "infeasible"
+        state = workspace.finish()
+        if state != READY:
+            status = "infeasible" if state == CONTRADICTION else "invalid_number"
+        elif status == "unbounded":
+            # Far enough out, every slope is small beside the cost.
+            workspace.scaled.passed = workspace.scaled.passed_as_scaled = 0
+        return outcome if status == outcome.status else outcome._replace(status=status)
+
+
+def _has_gained(s: Any, cost: float) -> bool:
+    """Tell whether the last result shows that an earlier one, of the given cost, is no optimum."""
+    return s.infeasibility <= s.margin and s.cost < cost - 1e-6 * abs(cost)

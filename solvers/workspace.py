@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from typing import Any
 
 import numpy as np
 
 from ..hypergraph import Graph, ModelError, Program
+from ..hypergraph.agreement import PythonCheck
 from ..hypergraph.arguments import Array
 from ..hypergraph.assembly.evaluation import evaluate
+from ..hypergraph.assembly.structs import FULL_CURVATURE, GAUSS_NEWTON, GAUSS_NEWTON_COST_ONLY
 from ..hypergraph.kernels.interrupts import interruptible
 from .clock import Clock
+from .frame import BEGIN, BEGIN_AGAIN, FINISH, frame
 from .scaled import Scaled, evaluate_scaled
-from .scaling import BEGIN, BEGIN_AGAIN, FINISH, frame
 from .solution import Solution, Start
 
 
@@ -24,21 +27,24 @@ class Workspace:
     It may keep memory of its own in `kept`, but no iterate.
     """
 
-    def __init__(self, graph: Graph, exact: bool, differences: str) -> None:
-        self.program = Program(graph, exact=exact, differences=differences)
+    def __init__(self, graph: Graph, exact: bool, differences: str, derivatives: str) -> None:
+        self.program = Program(graph, exact=exact, differences=differences, derivatives=derivatives)
         self.scaled = Scaled()
         self.scaled.p, self.scaled.clock = self.program.arrays, Clock()
         self.scaled.evaluator = evaluate.address
+        self.python_check = PythonCheck(self.program)
         self.kept: dict[str, Any] = {}
+        # The limit on the analysis of the sparsity, and the time that it has taken in this solve.
+        self.time_limit, self.analysis_time = math.inf, 0.0
         self._allocations = -1
         self._has_jacobians = False
 
     @staticmethod
-    def of(graph: Graph, exact: bool, differences: str) -> Workspace:
+    def of(graph: Graph, exact: bool, differences: str, derivatives: str = "auto") -> Workspace:
         """Return the graph's workspace for these settings, brought up to date."""
-        key = (Workspace, exact, differences)
+        key = (Workspace, exact, differences, derivatives)
         if key not in graph.workspaces:
-            graph.workspaces[key] = Workspace(graph, exact, differences)
+            graph.workspaces[key] = Workspace(graph, exact, differences, derivatives)
         workspace = graph.workspaces[key]
         workspace.refresh()
         return workspace
@@ -49,13 +55,23 @@ class Workspace:
         program.compile()
         if self._allocations != program.allocations:
             size, rows = map(len, program.graph.births)
-            s.reserve(size, "failed_x centre unit low high y z terms")
-            s.reserve(rows, "weight is_constant lam")
+            s.reserve(size, "failed_x centre unit low high y z terms own_size")
+            s.reserve(rows, "weight is_constant constant row_size row_value lam")
             s.reserve(max(size, rows), "residual")
             s.graph_values = program.graph.values
             s.values, s.bound_multipliers, s.multipliers = map(np.zeros, (size, size, rows))
-            s.cost_order = 1 + program.has_curved_cost
+            self._describe_cost()
             self._has_jacobians, self._allocations = program.has_jacobians, program.allocations
+
+    def _describe_cost(self) -> None:
+        program, s = self.program, self.scaled
+        kinds = {batch.edge_type.kind for batch in program._parts if not batch.is_constraint}
+        s.cost_order = 1 + program.has_curved_cost
+        s.only_squares = kinds == {"least_squares"} and program.has_curved_cost
+        s.curved_residuals = bool(program.has_curved_residuals)
+        s.approximation = GAUSS_NEWTON if s.curved_residuals else FULL_CURVATURE
+        if s.only_squares:
+            s.approximation = GAUSS_NEWTON_COST_ONLY
 
     def guard(self) -> contextlib.AbstractContextManager[None]:
         """Return the context in which compiled code may evaluate the edges."""
@@ -80,6 +96,25 @@ class Workspace:
         """Return copies of the values and of both kinds of multipliers, as `finish` left them."""
         s = self.scaled
         return s.values.copy(), s.multipliers.copy(), s.bound_multipliers.copy()
+
+    def save(self) -> tuple[Any, ...]:
+        """Return the result with its cost and residuals, for `restore`."""
+        s = self.scaled
+        return (
+            self.result(),
+            s.cost,
+            s.violation,
+            s.infeasibility,
+            s.stationarity,
+            s.complementarity,
+        )
+
+    def restore(self, saved: tuple[Any, ...]) -> None:
+        """Make an earlier result the present one."""
+        s = self.scaled
+        arrays, s.cost, s.violation, s.infeasibility, s.stationarity, s.complementarity = saved
+        s.values[:], s.multipliers[:], s.bound_multipliers[:] = arrays
+        s.p.point[: s.p.size] = s.values[: s.p.size]
 
     def begin(self, again: bool) -> int:
         """Scale the problem at the start point, or again at the last result."""

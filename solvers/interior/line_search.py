@@ -1,5 +1,7 @@
 """The filter line search of Wächter and Biegler (2006), with second-order corrections."""
 
+import math
+
 from ...hypergraph.native import compiled, scalar_loops
 from ..scaled import evaluate_at
 from .newton import longest_step, solve_step, take_step
@@ -35,7 +37,7 @@ def remember(filter_: Filter, theta: float, phi: float) -> None:
 
 
 @compiled
-def _try(it: Iterate, alpha: float) -> bool:
+def try_step(it: Iterate, alpha: float) -> bool:
     """Evaluate a share `alpha` along the step, and tell whether the functions are defined there."""
     for j in range(it.variables):
         it.trial[j] = it.s.y[j] + alpha * it.step[j]
@@ -49,8 +51,7 @@ def _try(it: Iterate, alpha: float) -> bool:
 @scalar_loops
 def _judge(it: Iterate, alpha: float, slope: float) -> int:
     filter_, theta = current_filter(it), it.theta
-    # Differences of the objective below its rounding error say nothing.
-    rise = it.trial_phi - it.phi - 50 * it.s.p.rounding * max(abs(it.phi), 0.1)
+    rise = it.trial_phi - it.phi - it.phi_rounding
     if not (it.trial_theta <= filter_.theta_max and rise < 1e5 * max(1.0, abs(it.phi))):
         return _REJECTED
     if theta <= filter_.theta_min and slope < 0 and alpha * (-slope) ** 2.3 > theta**1.1:
@@ -81,9 +82,9 @@ def _correct(it: Iterate, first_alpha: float, slope: float) -> bool:
         before = it.trial_theta
         for i in range(m):
             it.corrected_c[i] = alpha * it.corrected_c[i] + it.trial_c[i]
-        solve_step(it, it.corrected_c, True)
+        solve_step(it, it.corrected_c, True, True)
         alpha = longest_step(it)
-        if not _try(it, alpha):
+        if not try_step(it, alpha):
             break
         verdict = _judge(it, first_alpha, slope)
         if verdict >= _LOWERS_COST:
@@ -91,7 +92,7 @@ def _correct(it: Iterate, first_alpha: float, slope: float) -> bool:
             return True
         if it.trial_theta > 0.99 * before:
             break
-    solve_step(it, it.c, True)
+    solve_step(it, it.c, True, True)
     return False
 
 
@@ -107,18 +108,30 @@ def _shortest(it: Iterate, slope: float) -> float:
 
 
 @compiled
-def search(it: Iterate) -> bool:
-    """Move along the step as far as the filter allows. Return False if it allows nothing."""
+def _rounding(it: Iterate) -> float:
+    """Return the rounding error of phi. Terms may cancel inside a cost, but squares cannot."""
+    squares = it.s.only_squares and not it.restoring
+    terms = min(0.1, 10 * math.sqrt(it.cost)) if squares else 0.1
+    return 50 * it.s.p.rounding * max(abs(it.phi), terms)
+
+
+@compiled
+def search(it: Iterate, least_share: float) -> bool:
+    """Move along the step as far as the filter allows. Return False if it allows nothing.
+
+    Less than `least_share` of the longest step within the bounds is not tried.
+    """
     slope = reach = 0.0
     for j in range(it.variables):
         slope += it.gradient[j] * it.step[j]
         reach = max(reach, abs(it.step[j]) / (1 + abs(it.s.y[j])))
     alpha = first_alpha = longest_step(it)
+    it.slope, it.backtracked, it.phi_rounding = slope, 0, _rounding(it)
     # No test can judge a step of the size of rounding, but the multipliers may still need it.
     it.tiny_steps = it.tiny_steps + 1 if reach < 1e-13 else 0
-    shortest, verdict = min(_shortest(it, slope), alpha), _REJECTED
+    shortest, verdict = max(min(_shortest(it, slope), alpha), least_share * alpha), _REJECTED
     while alpha >= shortest and (alpha * reach > 1e-16 or alpha == first_alpha):
-        if _try(it, alpha):
+        if try_step(it, alpha):
             filtered = verdict == _FILTERED
             verdict = _LOWERS_COST if it.tiny_steps else _judge(it, alpha, slope)
             if verdict >= _LOWERS_COST:
@@ -134,5 +147,5 @@ def search(it: Iterate) -> bool:
                 and _correct(it, alpha, slope)
             ):
                 return True
-        alpha /= 2
+        alpha, it.backtracked = alpha / 2, 1
     return False

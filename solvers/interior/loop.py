@@ -2,19 +2,24 @@
 
 import math
 
+from ...hypergraph.assembly.layout import set_curvature
+from ...hypergraph.assembly.structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONLY
 from ...hypergraph.native import Entry, compiled
 from ..clock import now
 from ..kkt.factor import largest
 from ..scaled import add_jacobian_terms, evaluate_at, relative_residual
+from .least_squares import least_squares_step
 from .line_search import reset_filter, search
-from .newton import newton_step
+from .newton import add_barrier, newton_step
 from .restoration import enter_restoration, is_restored, leave_restoration, true_violation
-from .start import start
+from .settling import excess_over_limits, may_end
+from .start import PROBE, RESUME, start
 from .state import (
     CONVERGED,
     INFEASIBLE,
     INVALID,
     ITERATIONS,
+    NO_CURVATURE,
     PENALTY,
     RUNNING,
     STALLED,
@@ -23,20 +28,25 @@ from .state import (
     Iterate,
     barrier,
     current_filter,
+    export_bound_multipliers,
+    linearise,
     objective,
     violation,
 )
 
-COLD, WARM, RESUME = range(3)
 _DIVERGED = 1e20
 # Until the errors are this small, derivatives of six digits will do.
-_HASTY = 2e-5
+_FAR = 2e-5
 _MAX_RESTORATIONS = 30
 _PLATEAU = 8
 # A warm start that takes longer, or needs restoration, is given up for a cold one.
 _WARM_ITERATIONS = 40
 # Noise in a function can keep the error just above the tolerance for ever.
 _ACCEPTABLE, _ACCEPTABLE_ITERATIONS = 50.0, 8
+# A last step that needed a larger shift of the Hessian than this ended on negative curvature.
+_DOWNWARD = 1e-2
+# Another solver's result is left as it is, unless it misses the tests of settling by more.
+_LENIENCY = 30.0
 
 
 @compiled
@@ -81,8 +91,10 @@ def _error(it: Iterate, mu: float) -> float:
 @compiled
 def _lower_mu(it: Iterate) -> None:
     """Tighten the barrier for as long as the point already solves its problem."""
-    least, before = it.tolerance / 11, it.mu
+    least, before = it.resolution * it.tolerance / 11, it.mu
     forced = it.tiny_steps >= 2
+    # Once settling has begun, the residuals are as small as they need be, and may be mere noise.
+    forced |= it.resolution < 1 and _error(it, 0.0) <= _ACCEPTABLE * it.tolerance
     while it.mu > least and (forced or _error(it, it.mu) <= 30 * it.mu):
         it.mu = max(least, min(0.2 * it.mu, it.mu * math.sqrt(it.mu)))
         current_filter(it).size = it.tiny_steps = 0
@@ -97,9 +109,11 @@ def _verdict(it: Iterate) -> int:
     """Decide whether the present phase has ended."""
     error = _error(it, 0.0)
     it.acceptable = it.acceptable + 1 if error <= _ACCEPTABLE * it.tolerance else 0
-    if error <= it.tolerance or it.acceptable >= _ACCEPTABLE_ITERATIONS:
+    small = error <= it.tolerance or it.acceptable >= _ACCEPTABLE_ITERATIONS
+    small &= it.cost < it.cost_to_beat
+    if small and (it.restoring or it.feasibility_only or may_end(it)):
         return CONVERGED
-    if it.tiny_steps > 3 or (it.warm and it.iterations >= _WARM_ITERATIONS):
+    if it.tiny_steps > 3 or (it.trusts_start and it.iterations >= _WARM_ITERATIONS):
         return STALLED
     if largest(it.s.y, it.s.p.n) > _DIVERGED:
         return UNBOUNDED if it.cost < 0 and not it.restoring else STALLED
@@ -142,15 +156,48 @@ def _retreat(it: Iterate) -> bool:
 
 
 @compiled
-def _iterate(it: Iterate) -> int:
+def _is_probably_last(it: Iterate) -> bool:
+    """Tell whether a full step with the least barrier has just met the constraints."""
+    feasible, full_step = it.next_error <= it.tolerance, it.alpha > 0.99
+    return feasible and full_step and 10 * it.mu < it.tolerance and not it.acceptable
+
+
+@compiled
+def _curvature_wanted(it: Iterate) -> int:
+    return FULL_CURVATURE if it.restoring else it.curvature_wanted
+
+
+@compiled
+def _evaluate_iterate(it: Iterate, first: bool) -> bool:
+    """Evaluate with derivatives, unless the frame has. Tell whether all is finite."""
+    wanted = _curvature_wanted(it)
+    if first and it.curvature_held == wanted:
+        set_curvature(it.s.p, wanted)
+        it.low_accuracy = 0
+        return True
+    far = max(it.next_error, min(it.mu, it.dual_error)) > _FAR
+    it.low_accuracy = far and it.s.p.all_scaled != 0 and not it.restorations
+    if _is_probably_last(it) and it.s.p.m:
+        # A solution needs no curvature of the constraints, unless it proves not to be one.
+        wanted = GAUSS_NEWTON_COST_ONLY if it.s.cost_order == 2 else NO_CURVATURE
+    return linearise(it, wanted)
+
+
+@compiled
+def _step(it: Iterate) -> bool:
+    """Find a step and move along it. Return False if no move is acceptable."""
+    if it.curvature_held != _curvature_wanted(it) and not linearise(it, _curvature_wanted(it)):
+        return False
+    add_barrier(it, it.mu)
+    if it.switches and not it.restoring:
+        return least_squares_step(it)
+    return newton_step(it) and search(it, 0.0)
+
+
+@compiled
+def _iterate(it: Iterate, first: bool) -> int:
     """Make one iteration, or one change of phase."""
-    far = max(it.next_error, min(it.mu, it.dual_error)) > _HASTY
-    it.hasty = it.s.p.hasty = far and it.s.p.all_scaled != 0 and not it.restorations
-    # A point that is probably the solution needs no Hessian, unless it proves not to be.
-    last = it.next_error <= it.tolerance > 10 * it.mu and it.alpha > 0.99 and not it.acceptable
-    defined = evaluate_at(it.s, it.s.y, 2 - last)
-    it.s.p.hasty = 0
-    if not defined:
+    if not _evaluate_iterate(it, first):
         return RUNNING if _retreat(it) else INVALID
     if it.restoring and not it.feasibility_only and is_restored(it):
         leave_restoration(it)
@@ -160,11 +207,9 @@ def _iterate(it: Iterate) -> int:
         reset_filter(it.filter, it.theta)
     status = _verdict(it)
     if status == RUNNING:
-        if last:
-            evaluate_at(it.s, it.s.y, 2)
         _lower_mu(it)
         restore = not it.restoring and (it.feasibility_only != 0 or _is_stuck(it))
-        if not restore and newton_step(it) and search(it):
+        if not restore and _step(it):
             it.iterations += 1
             it.next_error = largest(it.trial_c, it.s.p.m)
             return RUNNING
@@ -176,24 +221,36 @@ def _iterate(it: Iterate) -> int:
         evaluate_at(it.s, it.s.y, 0)
         return _end_restoration(it, status)
     hopeless = it.primal_error <= it.tolerance or it.restorations >= _MAX_RESTORATIONS
-    if status == CONVERGED or hopeless or it.warm:
+    if status == CONVERGED or hopeless or it.trusts_start:
         return status
     enter_restoration(it)
     return RUNNING
 
 
+@compiled
+def _probe(it: Iterate) -> int:
+    """Tell, by the status, whether the start is close to the optimum."""
+    it.low_accuracy = 0
+    if not linearise(it, FULL_CURVATURE):
+        return INVALID
+    _measure(it)
+    return CONVERGED if excess_over_limits(it) <= _LENIENCY else STALLED
+
+
 @Entry
 def advance(it: Iterate, task: int) -> int:
     """Start or resume the iteration, and run until it ends or its slice of time is over."""
-    pause = now(it.s.clock) + it.slice
-    if task != RESUME and not start(it, task == WARM):
+    pause, first = now(it.s.clock) + it.slice, task != RESUME
+    if first and not start(it, task):
         return INVALID
-    status = _iterate(it)
-    while status == RUNNING and now(it.s.clock) < pause:
-        status = _iterate(it)
-    for j in range(it.s.p.n):
-        it.s.z[j] = 0.0
-    for b in range(it.bounds):
-        if it.bound_variable[b] < it.s.p.n:
-            it.s.z[it.bound_variable[b]] -= it.bound_sign[b] * it.z[b]
+    status = _probe(it) if task == PROBE else RUNNING
+    while status == RUNNING:
+        status, first = _iterate(it, first), False
+        if now(it.s.clock) >= pause:
+            break
+    set_curvature(it.s.p, FULL_CURVATURE)
+    export_bound_multipliers(it)
+    # Without an iteration, the Hessian may never have been looked at.
+    downward = it.shift > _DOWNWARD * max(it.resolution, 1e-6) or not it.iterations
+    it.saddle = downward and it.cold != 0 and not it.feasibility_only
     return status

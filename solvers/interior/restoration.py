@@ -7,6 +7,8 @@ from ..kkt.factor import largest
 from .line_search import passes, remember, reset_filter
 from .state import PENALTY, Iterate, add_extra, barrier, violation
 
+_FREE_TURNS = 3
+
 
 @scalar_loops
 def enter_restoration(it: Iterate) -> None:
@@ -14,7 +16,12 @@ def enter_restoration(it: Iterate) -> None:
     s, p = it.s, it.s.p
     remember(it.filter, it.theta, it.phi)
     it.normal_variables, it.normal_bounds = it.variables, it.bounds
-    it.normal_mu, it.normal_theta = it.mu, it.theta
+    # The two phases can undo each other's work for ever, unless each turn must beat the last.
+    repeated = it.restorations >= _FREE_TURNS
+    it.normal_mu, it.normal_theta = (
+        it.mu,
+        min(it.theta, 0.9 * it.normal_theta) if repeated else it.theta,
+    )
     it.restoring, it.restorations = 1, it.restorations + 1
     mu = it.mu = max(it.mu, largest(it.c, p.m))
     for j in range(p.n):
@@ -29,7 +36,8 @@ def enter_restoration(it: Iterate) -> None:
         add_extra(it, i, sign, small, mu / small)
         s.lam[i] = 0.0
     s.sigma = it.shift = 0.0
-    it.tiny_steps = 0
+    it.tiny_steps = it.has_factors = 0
+    it.cost_to_beat = math.inf
     reset_filter(it.restoration_filter, 100.0)
 
 

@@ -2,12 +2,17 @@
 
 import math
 
+from ...hypergraph.assembly.structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONLY
 from ...hypergraph.native import compiled, scalar_loops
 from ..kkt.factor import REGULAR, factorize, largest
 from ..scaled import evaluate_at
 from .newton import ROW_FLOOR, set_diagonal, solve_step
-from .state import Iterate, add_bound, add_extra
+from .state import NO_CURVATURE, Iterate, add_bound, add_extra
 
+# A probe starts at a result, and only tells whether that is settled.
+COLD, WARM, PROBE, RESUME = range(4)
+# Small enough to leave a result where it is.
+_PROBE_MU = 1e-14
 # Chosen for the fewest iterations and failures over the benchmark problems from poor guesses.
 _COLD_MU, _COLD_PUSH, _COLD_Z = 0.1, 0.1, 0.1
 
@@ -43,8 +48,10 @@ def _place(it: Iterate, warm: bool, share: float) -> bool:
     slacks = 0
     for i in range(p.m):
         slacks += p.is_inequality[i]
-    if (slacks or not warm) and not evaluate_at(s, s.y, 0 if warm else 1):
-        return False
+    if share < 1 or largest(s.y, p.n) > 0:
+        it.curvature_held = NO_CURVATURE
+        if (slacks or not warm) and not evaluate_at(s, s.y, 0 if warm or not p.m else 1):
+            return False
     for i in range(p.m):
         if p.is_inequality[i]:
             slack = max(-p.constraints[i], _push(it, s.lam[i], warm))
@@ -66,7 +73,7 @@ def _estimate_multipliers(it: Iterate) -> None:
         it.c[i] = s.lam[i] = 0.0
     set_diagonal(it, 0.0, 0.0)
     if p.m and factorize(it.f, False, ROW_FLOOR, 0.0) == REGULAR:
-        solve_step(it, it.c, False)
+        solve_step(it, it.c, False, True)
         if largest(it.solution, p.n + p.m) < 1e3 * max(1.0, largest(p.gradient, p.n)):
             for i in range(p.m):
                 s.lam[i] = it.solution[p.n + i]
@@ -83,18 +90,34 @@ def _warm_mu(it: Iterate) -> float:
     return min(max(s.infeasibility**3, 0.1 * total / count, it.tolerance / 11), 1e-2)
 
 
-@compiled
-def start(it: Iterate, warm: bool) -> bool:
-    """Set up the first iterate. Return False if the functions are undefined there."""
+@scalar_loops
+def _reset(it: Iterate, task: int) -> None:
+    s = it.s
     it.iterations = it.acceptable = it.tiny_steps = it.blocked = 0
-    it.restoring = it.restorations = 0
-    it.shift = it.last_shift = it.alpha = 0.0
-    it.hasty = it.s.p.all_scaled
-    it.warm, it.next_error, it.dual_error, it.plateau = warm, it.s.infeasibility, 1.0, 0.0
-    it.mu = _warm_mu(it) if warm else _COLD_MU
+    it.restoring = it.restorations = it.has_factors = 0
+    it.shift = it.last_shift = it.alpha = it.plateau = 0.0
+    it.tolerance, it.next_error, it.dual_error = s.tolerance, s.infeasibility, 1.0
+    it.cold, it.trusts_start, it.low_accuracy = task == COLD, task != COLD, s.p.all_scaled
+
+    # Scaling has left the cost's Gauss-Newton Hessian at the start point.
+    it.curvature_held = GAUSS_NEWTON_COST_ONLY if s.cost_order == 2 else NO_CURVATURE
+    it.curvature_wanted, it.switches = s.approximation, s.approximation != FULL_CURVATURE
+    it.slow_steps, it.wait, it.last_length = 0, 2, 0.0
+    it.damping, it.least_damping, it.relief = 0.0, 0.0, 3.0
+    it.may_leap, it.cost_to_beat = 1, math.inf
+
+    it.resolution, it.best_cost, it.best_excess = 1.0, math.inf, math.inf
+    it.fruitless = it.settled = it.saddle = 0
+
+
+@compiled
+def start(it: Iterate, task: int) -> bool:
+    """Set up the first iterate. Return False if the functions are undefined there."""
+    _reset(it, task)
+    it.mu = _COLD_MU if task == COLD else _PROBE_MU if task == PROBE else _warm_mu(it)
     placed = False
     for attempt in range(3):
-        placed = placed or _place(it, warm, 1e-3**attempt)
-    if placed and not warm:
+        placed = placed or _place(it, task != COLD, 1e-3**attempt)
+    if placed and task == COLD:
         _estimate_multipliers(it)
     return placed

@@ -7,9 +7,10 @@ shortfall for each row. The normal phase and restoration differ only in extras a
 
 import math
 
+from ...hypergraph.assembly.layout import set_curvature
 from ...hypergraph.native import Floats, Ints, Struct, compiled, scalar_loops
 from ..kkt.factor import Factor
-from ..scaled import Scaled
+from ..scaled import Scaled, evaluate_at
 
 RUNNING, CONVERGED, INFEASIBLE, UNBOUNDED, ITERATIONS, TIME, INVALID, STALLED = range(8)
 STATUSES = (
@@ -23,6 +24,8 @@ STATUSES = (
     "stalled",
 )
 FILTER_SIZE = 64
+# Beside the program's choices of curvature: no Hessian at all.
+NO_CURVATURE = -1
 # The price of a unit of violation during restoration.
 PENALTY = 1000.0
 # A slight pull on each bound, so that a one-sided barrier cannot push a variable to infinity.
@@ -64,6 +67,7 @@ class Iterate(Struct):
     c: Floats  # the rows with their extras
     theta: float
     phi: float
+    phi_rounding: float  # a change of phi below this says nothing
     dual: Floats  # gradient + J' lam
     primal_error: float
     dual_error: float
@@ -78,7 +82,10 @@ class Iterate(Struct):
     step_z: Floats
     shift: float  # what was added to the Hessian
     last_shift: float
+    has_factors: int  # whether the factors are those of a step of the normal phase
+    slope: float  # of phi along the step
     alpha: float
+    backtracked: int
     tiny_steps: int
 
     trial: Floats
@@ -101,14 +108,57 @@ class Iterate(Struct):
 
     iterations: int
     acceptable: int
-    warm: int
-    hasty: int  # far from a solution of a well-scaled problem, where few digits will do
+    cold: int
+    trusts_start: int  # a warm start that is given up as soon as it gets into trouble
+    low_accuracy: int  # far from a solution of a well-scaled problem, where few digits will do
+
+    curvature_held: int  # which Hessian the last evaluation has left
+    curvature_wanted: int
+    switches: int  # whether Gauss-Newton and Newton take turns
+    slow_steps: int
+    wait: int  # how many slow Gauss-Newton steps come before a try of Newton's
+    last_length: float
+    damping: float
+    least_damping: float
+    may_leap: int  # whether a full step may raise the cost for a while
+    cost_to_beat: float  # the cost before such a step, or infinity
+    relief: float  # by which a good step divides the damping
+
+    resolution: float  # below one while weak terms are being settled; it scales the least mu
+    gain: float  # what Newton's step promises
+    best_cost: float
+    best_excess: float
+    fruitless: int
+    settled: int
+    saddle: int
 
 
 @compiled
 def current_filter(it: Iterate) -> Filter:
     """Return the filter of the present phase."""
     return it.restoration_filter if it.restoring else it.filter
+
+
+@compiled
+def linearise(it: Iterate, curvature: int) -> bool:
+    """Evaluate at the iterate with slopes and the given curvature; tell whether all is finite."""
+    s, p = it.s, it.s.p
+    p.low_order, it.curvature_held = it.low_accuracy, curvature
+    set_curvature(p, max(curvature, 0))
+    defined = evaluate_at(s, s.y, 1 if curvature == NO_CURVATURE else 2)
+    s.is_current = defined and not it.low_accuracy and not it.restoring
+    p.low_order = 0
+    return defined
+
+
+@scalar_loops
+def export_bound_multipliers(it: Iterate) -> None:
+    """Write the net multiplier of each variable's bounds into `s.z`."""
+    for j in range(it.s.p.n):
+        it.s.z[j] = 0.0
+    for b in range(it.bounds):
+        if it.bound_variable[b] < it.s.p.n:
+            it.s.z[it.bound_variable[b]] -= it.bound_sign[b] * it.z[b]
 
 
 @compiled

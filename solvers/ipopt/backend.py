@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+import logging
 import math
 import numbers
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, ClassVar
@@ -100,7 +102,7 @@ class Ipopt(Solver):
     def _run(self, workspace: Workspace, request: Request) -> Outcome:
         s = workspace.scaled
         options = self._options(request, s.infeasibility, bool(s.p.all_scaled))
-        with _LOCK, interruptible():
+        with _exclusive_and_quiet(), interruptible():
             calls = Callbacks.of(workspace)
             calls.begin(request.deadline)
             result = _solve(calls, options)
@@ -132,10 +134,36 @@ class Ipopt(Solver):
         return options | dict(self.options)
 
 
+@contextlib.contextmanager
+def _exclusive_and_quiet() -> Iterator[None]:
+    """Take the lock, and drop the line that cyipopt logs per callback unless it was asked for."""
+    logger, thread = logging.getLogger("cyipopt"), threading.get_ident()
+
+    def is_wanted(record: logging.LogRecord) -> bool:
+        return bool(logger.level) or record.levelno >= logging.WARNING or record.thread != thread
+
+    with _LOCK:
+        logger.addFilter(is_wanted)
+        try:
+            yield
+        finally:
+            logger.removeFilter(is_wanted)
+
+
+def is_available() -> bool:
+    """Tell whether cyipopt can be imported."""
+    try:
+        _cyipopt()
+    except ModelError:
+        return False
+    return True
+
+
 def _cyipopt() -> Any:
     try:
         import cyipopt
-    except ImportError as error:
+    except Exception as error:
+        # A build for another numpy, or one that lacks a library, raises more than ImportError.
         raise ModelError(
             f"the solver 'ipopt' needs the package cyipopt, which cannot be imported ({error}); "
             "install cyipopt-wheels or cyipopt, or choose the solver 'interior' or 'sqp'"
@@ -202,7 +230,7 @@ def _checked(options: Any) -> dict[str, Any]:
     if not options:
         return {}
     square = SimpleNamespace(objective=lambda x: x @ x, gradient=lambda x: 2 * x)
-    with _LOCK:
+    with _exclusive_and_quiet():
         probe = _cyipopt().Problem(n=1, m=0, problem_obj=square)
         try:
             for name, value in _QUIET.items():

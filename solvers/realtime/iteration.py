@@ -12,8 +12,8 @@ from ...hypergraph.assembly.layout import set_curvature
 from ...hypergraph.assembly.structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONLY
 from ...hypergraph.native import Entry, call, compiled
 from ..clock import now
+from ..frame import BEGIN, CONTRADICTION, FINISH, READY
 from ..kkt.factor import largest
-from ..scaling import BEGIN, CONTRADICTION, FINISH, READY
 from .active_set import guess_working_set, solve_by_active_set, solve_on_old_factors
 from .interior import solve_by_interior_point
 from .point import (

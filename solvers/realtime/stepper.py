@@ -12,9 +12,9 @@ from ...hypergraph import Graph, ModelError
 from ...hypergraph.arguments import Array, as_count
 from ...hypergraph.kernels.interrupts import interrupted
 from ...hypergraph.native import Ints
+from ..frame import frame
 from ..kkt.analysis import analyse, bind, reserve
 from ..kkt.factor import Factor
-from ..scaling import frame
 from ..solution import Solution, Start
 from ..solver import Solver
 from ..workspace import Workspace
@@ -79,11 +79,12 @@ class Stepper:
     def __init__(self, graph: Graph, solver: Solver, *, gauss_newton: bool | None = None) -> None:
         self.graph, self._gauss_newton = graph, gauss_newton
         with graph.lock:
-            self._workspace = Workspace(graph, solver.exact, solver.differences)
+            self._workspace = Workspace(graph, solver.exact, solver.differences, solver.derivatives)
             it = self._iterate = Iterate()
             it.s, it.q, it.limits = self._workspace.scaled, Subproblem(), Limits()
             it.q.f, it.q.clock, it.no_map = Factor(), it.s.clock, IndexMap()
             it.tolerance, it.frame = solver.tolerance, frame.address
+            it.s.tolerance = solver.tolerance
             it.max_iterations = min(solver.max_iterations, _MOST_ITERATIONS)
             advance.address  # noqa: B018
             self._status, self._seconds = STALLED, 0.0

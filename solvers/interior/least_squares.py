@@ -1,0 +1,148 @@
+"""Steps for least-squares costs: damped Gauss-Newton, and Newton where that is slow.
+
+Gauss-Newton is the better model far from the optimum, and wherever the residuals vanish. Where they
+stay large it converges only linearly, which shows in a cost that has stopped falling quickly
+(Fletcher and Xu, 1987). The damping is Levenberg's, in the scaled variables.
+
+The first undamped steps often raise the cost and then bring it far down, as when a pose graph
+unwinds. A watchdog (Chamberlain et al., 1982) lets them, and returns if they do not.
+"""
+
+import math
+
+from ...hypergraph.assembly.structs import FULL_CURVATURE
+from ...hypergraph.native import compiled, scalar_loops
+from ..kkt.factor import largest
+from .line_search import search, try_step
+from .newton import factor_and_solve, newton_step, take_step
+from .state import Iterate, linearise
+
+# A step is slow if it leaves more than these shares of the cost and of the last step's length.
+_COST_LEFT, _LENGTH_LEFT = 0.8, 0.25
+# A shorter step along the same line needs no new factors, so it is tried before more damping.
+_SHORTEST = 0.25
+_DAMPINGS = 40
+_LONGEST_WAIT = 32
+# A leap may multiply the cost by the first number, and each step after it by the second at most.
+_LEAP, _RECOVERY = 1e4, 0.25
+
+
+@scalar_loops
+def _curvature_along_step(it: Iterate) -> float:
+    """Return the damped model's curvature along the step. As much damping again halves it."""
+    square = 0.0
+    for j in range(it.variables):
+        square += it.step[j] * it.step[j]
+    return -it.slope / square
+
+
+@compiled
+def _adapt_damping(it: Iterate) -> None:
+    """Compare the gain of the step just taken with what the model promised."""
+    curvature, alpha = _curvature_along_step(it), it.alpha
+    promised = -it.slope * alpha * (1 - 0.5 * alpha * (1 - it.damping / curvature))
+    share = (it.phi - it.trial_phi) / promised
+    if promised < it.phi_rounding or (share > 0.75 and not it.backtracked):
+        it.damping /= it.relief
+        it.relief = min(2 * it.relief, 100.0)
+    elif it.damping > 0 and (share < 0.25 or it.backtracked):
+        it.damping += curvature
+    elif share > 0.5:
+        it.damping /= 2
+
+
+@scalar_loops
+def _full_step_costs_less(it: Iterate, limit: float) -> bool:
+    return try_step(it, 1.0) and it.trial_phi < limit and it.trial_theta <= it.filter.theta_min
+
+
+@scalar_loops
+def _leap(it: Iterate) -> bool:
+    """Take a full step that raises the cost, and keep the point to return to."""
+    s, n = it.s, it.s.p.n
+    if not _full_step_costs_less(it, _LEAP * it.cost):
+        return False
+    for k in range(n + s.p.m):
+        it.anchor[k] = s.y[k] if k < n else s.lam[k - n]
+    it.cost_to_beat = it.cost
+    take_step(it, 1.0)
+    return True
+
+
+@scalar_loops
+def _recover_or_return(it: Iterate) -> None:
+    """After a leap, take a full step if it gains much, or else go back."""
+    s, n = it.s, it.s.p.n
+    solved = factor_and_solve(it, it.least_damping, 0.0, 0.0)
+    if solved and _full_step_costs_less(it, max(_RECOVERY * it.cost, it.cost_to_beat)):
+        take_step(it, 1.0)
+        return
+    for j in range(n):
+        s.y[j] = it.anchor[j]
+    for i in range(s.p.m):
+        s.lam[i] = it.anchor[n + i]
+    it.may_leap = it.has_factors = s.is_current = 0
+    it.cost_to_beat = math.inf
+
+
+@compiled
+def _damped_step(it: Iterate) -> bool:
+    """Take a Gauss-Newton step, and raise the damping until one is accepted."""
+    for _ in range(_DAMPINGS):
+        damping = max(it.damping, it.least_damping * it.resolution)
+        if not factor_and_solve(it, damping, max(1e-12 * it.resolution, 10 * damping), 10.0):
+            return False
+        if it.shift > damping:
+            # The fit is rank deficient, and will be so at the next point too.
+            it.least_damping = it.shift
+        # Damping cannot shorten the part of a step that serves the constraints.
+        feasible = it.theta <= it.filter.theta_min
+        if feasible and it.may_leap and not it.bounds:
+            if search(it, 1.0) or _leap(it):
+                return True
+            it.may_leap = 0
+        if search(it, _SHORTEST if feasible else 0.0):
+            if feasible and it.slope < 0:
+                _adapt_damping(it)
+            else:
+                it.damping /= 10
+            return True
+        if not (feasible and it.slope < -it.phi_rounding):
+            return False
+        it.damping, it.relief = it.shift + 2 * _curvature_along_step(it), 3.0
+    return False
+
+
+@compiled
+def _return_to_gauss_newton(it: Iterate) -> None:
+    it.curvature_wanted, it.slow_steps = it.s.approximation, 0
+    it.wait = min(2 * it.wait, _LONGEST_WAIT)
+
+
+@compiled
+def least_squares_step(it: Iterate) -> bool:
+    """Move by the better of the two models. Return False if neither allows a step."""
+    if it.cost >= it.cost_to_beat:
+        _recover_or_return(it)
+        return True
+    it.cost_to_beat = math.inf
+    if it.curvature_wanted == FULL_CURVATURE:
+        if factor_and_solve(it, 0.0, 0.0, 0.0) and search(it, _SHORTEST):
+            if it.backtracked or it.s.p.cost < 0.1 * it.cost:
+                _return_to_gauss_newton(it)
+            return True
+        _return_to_gauss_newton(it)
+        if not linearise(it, it.curvature_wanted):
+            return False
+    if not _damped_step(it):
+        it.curvature_wanted, it.switches = FULL_CURVATURE, 0
+        return linearise(it, FULL_CURVATURE) and newton_step(it) and search(it, 0.0)
+    length = largest(it.step, it.s.p.n)
+    slow = it.s.p.cost > _COST_LEFT * it.cost and length > _LENGTH_LEFT * it.last_length
+    slow &= it.cost_to_beat == math.inf
+    it.slow_steps, it.last_length = it.slow_steps + 1 if slow else 0, length
+    if it.slow_steps >= it.wait:
+        # With linear residuals, what is missing is the constraints' curvature, and that for good.
+        it.curvature_wanted, it.switches = FULL_CURVATURE, it.s.curved_residuals
+        it.shift = 0.0
+    return True
