@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := hypergraph solvers plants controllers benchmarks
 
-.PHONY: demo test check clean
+.PHONY: demo test check portability clean
 
 demo: $(VENV)/.product
 	$(BIN)/hyperocp demo
@@ -18,6 +18,11 @@ check: $(VENV)/.tools
 	links=$$(mktemp -d) && ln -s "$(CURDIR)" "$$links/hyperocp" && cd "$$links" && \
 	MYPYPATH="$$links" "$(abspath $(BIN))/mypy" --config-file "$(CURDIR)/pyproject.toml" \
 	$(addprefix -p hyperocp.,$(PACKAGES)); status=$$?; rm -rf "$$links"; exit $$status
+
+# Too slow for CI, and needs qemu-user. CHECKS picks among resolve, floors, no-avx and aarch64.
+portability: $(BIN)/pip
+	$(BIN)/pip install --quiet uv
+	UV="$(abspath $(BIN))/uv" PYTHON="$(abspath $(BIN))/python" .ci/portability $(CHECKS)
 
 clean:
 	rm -rf $(VENV) out build *.egg-info

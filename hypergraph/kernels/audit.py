@@ -7,7 +7,6 @@ that is complete, so the results are compared as well.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from ..arguments import Array
 from ..errors import ModelError
 from . import routes
+from .definition import Definition
 from .routes import Kernel, Sizes, places
 from .tape import PIECEWISE_CONSTANT, Node, operands, reachable
 
@@ -34,15 +34,16 @@ def probes(inputs: int) -> Array:
     return points * np.array([1.0, 4.0, -2.0, 1.0, 2.0, 10.0])[:, None]
 
 
-def in_python(
-    evaluate: Callable[[Sequence[Any]], Array], sizes: Sizes, points: Array, outputs: int
-) -> Array:
+def in_python(function: Definition, sizes: Sizes, points: Array, outputs: int) -> Array:
     """Return a row per output and a column per point, with NaN where the function fails."""
     results, where = np.full((outputs, len(points)), np.nan), places(sizes)
     with np.errstate(all="ignore"):
+        plain = function.evaluate_all([points[:, place] for place in where])
+        if plain is not None and plain.size == results.size:
+            return plain.reshape(len(points), outputs).T
         for k, point in enumerate(points):
             try:
-                result = evaluate([point[place] for place in where])
+                result = function.evaluate([point[place] for place in where])
             except ModelError:
                 continue
             # Nothing agrees with this, so a length that differs counts as a difference.
@@ -95,7 +96,7 @@ def _value(node: Node, values: dict[int, Any], inputs: Array, disturb: bool) -> 
     if not disturb:
         return routine.run(block.reshape(len(block), -1)).reshape(-1, *block.shape[1:])
     # Only the undisturbed copy is sure to lie where the inner function may be called.
-    results = in_python(routine.function.evaluate, routine.sizes, block[:, 0].T, routine.outputs)
+    results = in_python(routine.function, routine.sizes, block[:, 0].T, routine.outputs)
     return results[:, None] * (1 + 1e4 * (_factors()[0] - 1))
 
 

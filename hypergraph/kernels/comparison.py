@@ -159,7 +159,7 @@ def _differing_point(routine: Routine, points: Array) -> Array | None:
     tape, results = routine.tape, routine.results
     if tape is None and routine.kernel().calls_python:
         return None
-    expected = audit.in_python(routine.function.evaluate, routine.sizes, points, routine.outputs)
+    expected = audit.in_python(routine.function, routine.sizes, points, routine.outputs)
     if tape is None:
         differs = audit.kernel_differences(routine.kernel(), points, expected)
     else:

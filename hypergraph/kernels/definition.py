@@ -86,6 +86,19 @@ class Definition(Opaque):
             )
         return result.astype(np.float64, copy=False).ravel()
 
+    def evaluate_all(self, columns: Sequence[Array]) -> Array | None:
+        """Call the function for each row of the columns, without the checks of `evaluate`.
+
+        Return None unless all calls give real numbers in one regular shape.
+        """
+        if self.snapshot.obstacle:
+            return None  # It may return one array every time, or count its calls.
+        try:
+            results = np.array(list(map(self._python, *[column.copy() for column in columns])))
+        except Exception:
+            return None
+        return results.astype(np.float64) if results.dtype.kind in "fiub" else None
+
     def blame(self, what: str, arguments: Sequence[Any]) -> ModelError:
         """Return an error that names the function, what it did and its input values."""
         try:

@@ -32,9 +32,12 @@ def fails(point, out):
 def kernel(inputs, outputs, count, stride):
     point, out = np.empty({inputs}), np.empty({outputs})
     for i in range(count):
+        is_finite = True
         for k in range({inputs}):
             point[k] = inputs[k * stride + i]
-        failed = fails(point, out)
+            is_finite &= point[k] - point[k] == 0
+        # A roll-out that has diverged would keep a loop such as the wrapping of an angle going.
+        failed = not is_finite or fails(point, out)
         for k in range({outputs}):
             outputs[k * stride + i] = np.nan if failed else out[k]
     return 0

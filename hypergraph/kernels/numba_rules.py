@@ -2,6 +2,7 @@
 
 numba makes ``2**-1`` zero and lets ``10**21`` overflow; it turns ``v[1:] += v[:-1]`` into a
 running sum; it reads an unassigned variable as zero; and it adds truth values as integers.
+Nor can its loops be interrupted.
 """
 
 from __future__ import annotations
@@ -20,6 +21,8 @@ from numba.extending import overload, register_jitable
 
 # No integer that a model holds overflows at these powers.
 _SAFE_EXPONENTS = (0, 1, 2)
+# Ctrl-C cannot stop compiled code, so a call fails when its while loops have run this often.
+_MOST_TURNS = 1_000_000
 
 
 def _as_base(base: Any, exponent: Any) -> Any:
@@ -64,6 +67,13 @@ def _require(is_assigned: bool) -> None:
         raise UnboundLocalError
 
 
+@register_jitable
+def _counted(turns: int) -> int:
+    if turns >= _MOST_TURNS:
+        raise OverflowError
+    return turns + 1
+
+
 def _calling(function: Any, arguments: list[Any], scope: Any) -> list[Any]:
     """Return the statements of a call. The last one's target holds the result."""
     place = arguments[0].loc
@@ -102,6 +112,7 @@ class PythonRules(FunctionPass):
             body = [new for old in block.body for new in self._mend(old, block.scope, state)]
             block.body = [new for old in body for new in _guard(old, block.scope, flags)]
         first.body[:0] = [ir.Assign(ir.Const(False, x.loc), x, x.loc) for x in flags.values()]
+        _limit_while_loops(code, first)
         code._definitions = build_definitions(code.blocks)
         return True
 
@@ -118,6 +129,17 @@ class PythonRules(FunctionPass):
             before += _calling(_as_base, [operation.lhs, operation.rhs], scope)
             operation.lhs = before[-1].target
         return [*before, statement]
+
+
+def _limit_while_loops(code: Any, first: Any) -> None:
+    loops = analysis.compute_cfg_from_blocks(code.blocks).loops()
+    headers = [code.blocks[label] for label in loops]
+    turns = first.scope.redefine("turns", first.loc)
+    first.body.insert(0, ir.Assign(ir.Const(0, first.loc), turns, first.loc))
+    for header in headers:
+        if not any(header.find_exprs("iternext")):
+            counting = _calling(_counted, [turns], header.scope)
+            header.body[:0] = [*counting, ir.Assign(counting[-1].target, turns, header.loc)]
 
 
 def _is_safe(exponent: Any, code: Any) -> bool:

@@ -278,7 +278,7 @@ class Routine:
             kernel = from_numba(snapshot, self.sizes, self.outputs)
         except Exception as error:
             return f"numba reports: {_first_sentence(error)}"
-        expected = audit.in_python(self.function.evaluate, self.sizes, points, self.outputs)
+        expected = audit.in_python(self.function, self.sizes, points, self.outputs)
         if audit.kernel_differences(kernel, points, expected).any():
             return "numba's code gives other values than Python"
         return kernel

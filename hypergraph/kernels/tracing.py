@@ -92,7 +92,7 @@ def _audit(function: Definition, sizes: Sizes, traced: Trace, points: Array, is_
     # A function that is traced throughout and has no effects can be tried anywhere.
     if is_pure and not any(node[0] == "call" for node in nodes):
         points = np.vstack([points, audit.probes(count_inputs(sizes))])
-    expected = audit.in_python(function.evaluate, sizes, points, len(traced.results))
+    expected = audit.in_python(function, sizes, points, len(traced.results))
     copies = audit.disturbed(nodes, traced.results, points)
     # Where Python fails the points may lie outside the function's domain, which proves nothing.
     if (audit.differences(copies, expected) & np.isfinite(expected)).any():

@@ -147,3 +147,13 @@ def test_numba_follows_pythons_rules_for_powers_slices_and_unassigned_variables(
     found = function.map([[0, 2, 6], [1, 1, 1], [1, 1, 1]])
     np.testing.assert_allclose(found.T, [[0, 1, 1], [1.5, 3, 2], [np.nan] * 3])
     assert function.routes[0].route == "numba"
+
+
+def test_a_loop_that_would_never_end_fails():
+    def wrapped(angle):
+        while angle[0] > math.pi:
+            angle[0] -= 2 * math.pi
+        return angle[0]
+
+    found = Function(wrapped).map([[7.0, 1e30, np.inf]])
+    np.testing.assert_allclose(found, [[7 - 2 * math.pi, np.nan, np.nan]])
