@@ -6,7 +6,7 @@ wrong. From the last step's set one factorisation usually does, but the method m
 
 from ...hypergraph.native import compiled, scalar_loops
 from ..clock import now
-from ..kkt.factor import REGULAR, factorize, solve
+from ..kkt.factor import REGULAR, factorize, largest, solve
 from .subproblem import (
     DAMPING,
     INCONSISTENT,
@@ -21,12 +21,14 @@ from .subproblem import (
 # A member of the working set is held by a spring this stiff, and missed by the change of its
 # multiplier over that. So the pattern never changes, and dependent members leave it regular.
 _STIFFNESS = 1 / ROW_FLOOR
-# A larger miss means that the members contradict each other.
-_LARGEST_MISS = 1e-4
+# A larger change, and so a miss above 1e-4, means that the members contradict each other.
+_CONTRADICTION = 1e-4 * _STIFFNESS
 # On the diagonal, this switches a row off.
 _OFF = 1e40
 # How many working sets in a row may fail to have fewer wrong entries than the best one.
-_PATIENCE = 3
+_PATIENCE = 4
+# Multipliers that grow by more show that the members are more than the variables can satisfy.
+_OVERLOAD = 100.0
 
 
 @scalar_loops
@@ -108,31 +110,54 @@ def _exchange(q: Subproblem) -> int:
     return changes
 
 
+@scalar_loops
+def _free_first_to_turn(q: Subproblem) -> int:
+    """Free only the members whose multipliers reach zero first on their way, and count them.
+
+    In a working set with too many members, the multipliers run far along a ray and half of them
+    change sign. This is the ratio test of the dual simplex method.
+    """
+    p, first, freed = q.f.p, 1.0, 0
+    for k in range(p.n + p.m):
+        old, new = max(q.side[k] * q.dual[k], 0.0), q.side[k] * q.new_dual[k]
+        q.right[k] = old / (old - new) if new < 0 and (k < p.n or p.is_inequality[k - p.n]) else 2.0
+        first = min(first, q.right[k])
+    for k in range(p.n + p.m):
+        if q.right[k] <= first:
+            q.side[k], freed = 0, freed + 1
+    return freed
+
+
 @compiled
-def _is_consistent(q: Subproblem) -> bool:
-    misses = 0
-    for k in range(q.f.p.n + q.f.p.m):
-        misses += abs(q.side[k] * (q.new_dual[k] - q.dual[k])) > _LARGEST_MISS * _STIFFNESS
-    return misses == 0
+def _largest_change(q: Subproblem) -> float:
+    """Return the largest change of a member's multiplier."""
+    size = q.f.p.n + q.f.p.m
+    for k in range(size):
+        q.right[k] = q.side[k] * (q.new_dual[k] - q.dual[k])
+    return largest(q.right, size)
 
 
 @compiled
 def solve_on_old_factors(q: Subproblem) -> bool:
     """Solve with the last matrices and working set, and tell whether that set still suits."""
-    return _minimise(q) and _exchange(q) == 0 and _is_consistent(q)
+    return _minimise(q) and _exchange(q) == 0 and _largest_change(q) <= _CONTRADICTION
 
 
 @compiled
 def solve_by_active_set(q: Subproblem) -> int:
     """Search for the optimal working set, starting from `q.side`."""
-    fewest, failures = q.f.p.n + q.f.p.m + 1, 0
+    size = q.f.p.n + q.f.p.m
+    fewest, failures = size + 1, 0
     while failures < _PATIENCE:
         _clear_free_rows(q)
         if not (_factorize(q) and _minimise(q)):
             return NOT_CONVEX
-        changes = _exchange(q)
+        growth = _largest_change(q)
+        overloaded = growth > _OVERLOAD and growth > _OVERLOAD * largest(q.dual, size)
+        changes = _free_first_to_turn(q) if overloaded else 0
+        changes = changes or _exchange(q)
         if changes == 0:
-            return SOLVED if _is_consistent(q) else INCONSISTENT
+            return SOLVED if growth <= _CONTRADICTION else INCONSISTENT
         fewest, failures = (changes, 0) if changes < fewest else (fewest, failures + 1)
         if now(q.clock) > q.deadline:
             return LATE

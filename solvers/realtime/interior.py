@@ -15,7 +15,9 @@ _ITERATIONS = 40
 # The least slack, and the least product of slack and multiplier, to start from.
 _START_SLACK, _START_PRODUCT = 0.1, 0.1
 # Multipliers grow without limit if the rows and bounds contradict each other.
-_DIVERGED = 1e10
+_SUSPICIOUS, _DIVERGED = 1e5, 1e10
+# How many iterations with suspicious multipliers may fail to halve the error.
+_PATIENCE = 4
 _FIRST_SHIFT, _LARGEST_SHIFT = 1e-5, 1e8
 
 
@@ -180,11 +182,12 @@ def _name_working_set(q: Subproblem, b: Limits) -> None:
 def solve_by_interior_point(q: Subproblem, b: Limits) -> int:
     """Solve the subproblem, and leave its working set for the next one."""
     _start(q, b)
-    goal = 0.3 * q.tolerance
+    goal, least_error, idle = 0.3 * q.tolerance, math.inf, 0
     for _ in range(_ITERATIONS):
         error = _measure(q, b)
         multipliers = largest(q.new_dual, q.f.p.n + q.f.p.m)
-        if not multipliers < _DIVERGED:
+        least_error, idle = (error, 0) if error < 0.5 * least_error else (least_error, idle + 1)
+        if not multipliers < (_DIVERGED if idle < _PATIENCE else _SUSPICIOUS):
             break
         if error <= max(goal, 1e-13 * multipliers):
             _name_working_set(q, b)

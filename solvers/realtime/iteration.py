@@ -12,7 +12,7 @@ from ...hypergraph.assembly.layout import set_curvature
 from ...hypergraph.assembly.structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONLY
 from ...hypergraph.native import Entry, call, compiled
 from ..clock import now
-from ..frame import BEGIN, CONTRADICTION, FINISH, READY
+from ..frame import BEGIN, CHECK, CONTRADICTION, READY
 from ..kkt.factor import largest
 from .active_set import guess_working_set, solve_by_active_set, solve_on_old_factors
 from .interior import solve_by_interior_point
@@ -29,6 +29,7 @@ from .point import (
     restore_start,
     scale_matrices,
     shift_start,
+    unscale_matrices,
 )
 from .state import CONVERGED, INFEASIBLE, INVALID, RUNNING, STALLED, TIME, UNFINISHED, Iterate
 from .subproblem import INCONSISTENT, LATE, NOT_CONVEX, SOLVED
@@ -40,6 +41,8 @@ RESUME = -1
 _PATIENCE = 8
 _SHORTEST_SHARE = 0.01
 _CHECKS = 3
+# Where the optimum is not unique, steps may stay long. So many small errors in a row then do.
+_SMALL_ERRORS = 3
 # An iteration that leaves more of the error calls for better matrices.
 _SLOW = 0.3
 # Old factors slow the convergence by about the scaled distance from their own point.
@@ -50,16 +53,18 @@ _LARGEST_DRIFT = 0.1
 def _begin(it: Iterate, index_map: int) -> int:
     s = it.s
     s.seconds, s.failures, it.q.factorisations = 0.0, 0, 0
-    it.iterations = it.linearisations = it.failed_checks = it.idle_iterations = it.reuses = 0
+    it.iterations = it.linearisations = it.failed_checks = it.idle_iterations = 0
+    it.reuses = it.small_errors = 0
     it.goal, it.share, it.is_exact = it.tolerance, 0.0, not it.gauss_newton
-    it.error = it.least_error = it.drift = math.inf
+    it.error = it.least_error = it.drift = it.length = math.inf
     shift_start(it, index_map)
     if not recall_scales(it):
-        set_curvature(s.p, GAUSS_NEWTON_COST_ONLY)
         state = call(it.frame, (s, BEGIN))
         if state != READY:
             return INFEASIBLE if state == CONTRADICTION else INVALID
         keep_scales(it)
+        it.first_cost_weight = s.cost_weight
+        it.needs_settling = s.cost_order == 2 or not s.p.all_scaled
     return RUNNING
 
 
@@ -72,6 +77,7 @@ def _linearise(it: Iterate) -> bool:
         return False
     pose_vectors(it)
     it.last_error, it.error = it.error, measure_error(it)
+    it.small_errors = it.small_errors + 1 if it.error <= it.goal else 0
     return it.error < math.inf
 
 
@@ -83,7 +89,8 @@ def _has_lower_merit(it: Iterate) -> bool:
 @compiled
 def _backtrack(it: Iterate) -> int:
     """Shorten the last step until it lowers the merit function."""
-    it.drift, it.reuses, it.error = math.inf, 0, it.last_error
+    it.drift = it.length = math.inf
+    it.reuses, it.error = 0, it.last_error
     while it.share > _SHORTEST_SHARE:
         move(it, it.share / 2)
         if evaluate(it, VALUES) and _has_lower_merit(it):
@@ -92,21 +99,27 @@ def _backtrack(it: Iterate) -> int:
 
 
 @compiled
+def _is_settled(it: Iterate) -> bool:
+    return it.length * it.length <= it.tolerance or it.small_errors >= _SMALL_ERRORS
+
+
+@compiled
 def _passes_check(it: Iterate) -> bool:
     s, p = it.s, it.s.p
-    for j in range(p.n):
-        s.centre[j], s.y[j] = p.x[j], 0.0
-        s.z[j] = s.bound_multipliers[p.component[j]] * s.cost_weight * s.unit[j]
-    for i in range(p.m):
-        s.lam[i], s.is_constant[i] = it.q.dual[p.n + i], False
-    set_curvature(p, GAUSS_NEWTON_COST_ONLY)
-    p.trust_jacobians = 0
-    state = call(it.frame, (s, FINISH))
-    p.trust_jacobians = 1
+    if it.has_jacobians or not p.all_scaled:
+        # A user's Jacobian may be wrong, and units must be estimated: both need differences.
+        set_curvature(p, GAUSS_NEWTON_COST_ONLY)
+        p.trust_jacobians, p.notes_lengths = 0, 1
+        defined = evaluate(it, CURVATURES)
+        p.trust_jacobians, p.notes_lengths = 1, 0
+        if not defined:
+            return False
+    # The check never raises the cost's weight, so one large disturbance would lower it for good.
+    s.cost_weight = max(s.cost_weight, it.first_cost_weight)
+    call(it.frame, (s, CHECK))
     keep_scales(it)
-    tolerance = max(it.tolerance, 10 * p.noise)
-    margin = min(100 * tolerance, max(1e-5, 10 * tolerance))
-    return state == READY and max(s.infeasibility, s.stationarity, s.complementarity) <= margin
+    it.needs_settling = s.needs_settling
+    return s.passed != 0 and (not s.needs_settling or _is_settled(it))
 
 
 @compiled
@@ -115,7 +128,7 @@ def _conclude(it: Iterate) -> int:
     if _passes_check(it):
         return CONVERGED
     it.failed_checks += 1
-    it.goal = 0.1 * min(it.goal, it.error)
+    it.goal = 0.03 * min(it.goal, it.error)
     it.error = it.least_error = it.drift = math.inf
     it.share, it.reuses = 0.0, 0
     return RUNNING if it.failed_checks < _CHECKS else STALLED
@@ -151,7 +164,7 @@ def _solve_subproblem(it: Iterate) -> int:
 @compiled
 def _choose_next_matrices(it: Iterate) -> None:
     """Decide whether the next iteration keeps the factors, and else which Hessian it gets."""
-    it.drift += largest(it.q.step, it.s.p.n)
+    it.drift += it.length
     if it.is_exact:
         # Newton's method is only worth cutting short for its last step.
         it.reuses = it.error * it.drift * it.drift < it.goal
@@ -187,10 +200,10 @@ def _iterate(it: Iterate) -> int:
         return _stop_early(it)
     if not _linearise(it):
         return _backtrack(it) if it.share > 0 else INVALID
-    if it.error <= it.goal:
+    if it.small_errors and (not it.needs_settling or _is_settled(it)):
         return _conclude(it)
     # The merit function alone would reject good steps along curved constraints.
-    if it.share == 1 and it.error > 0.9 * it.least_error and not _has_lower_merit(it):
+    if it.share == 1 and it.error > max(0.9 * it.least_error, it.goal) and not _has_lower_merit(it):
         return _backtrack(it)
     _note_progress(it)
     if it.idle_iterations >= _PATIENCE or it.iterations >= it.max_iterations:
@@ -200,6 +213,11 @@ def _iterate(it: Iterate) -> int:
     outcome = _solve_subproblem(it)
     if outcome != SOLVED:
         return TIME if outcome == LATE else INFEASIBLE if outcome == INCONSISTENT else STALLED
+    it.length = largest(it.q.step, it.s.p.n)
+    if it.small_errors and _is_settled(it):
+        if not it.reuses:
+            unscale_matrices(it)
+        return _conclude(it)
     plan_move(it)
     move(it, 1.0)
     it.iterations += 1

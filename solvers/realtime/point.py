@@ -123,6 +123,16 @@ def scale_matrices(it: Iterate) -> None:
         p.hessian[t] *= s.cost_weight * s.unit[p.hessian_row[t]] * s.unit[p.hessian_column[t]]
 
 
+@scalar_loops
+def unscale_matrices(it: Iterate) -> None:
+    """Undo `scale_matrices`."""
+    s, p = it.s, it.s.p
+    for t in range(p.jacobian_size):
+        p.jacobian[t] /= s.weight[p.jacobian_row[t]] * s.unit[p.jacobian_column[t]]
+    for t in range(p.hessian_size):
+        p.hessian[t] /= s.cost_weight * s.unit[p.hessian_row[t]] * s.unit[p.hessian_column[t]]
+
+
 @compiled
 def measure_error(it: Iterate) -> float:
     """Return the scaled error of the optimality conditions, less what is only noise.

@@ -44,6 +44,8 @@ class Iterate(Struct):
     # The scale factors by position in the graph, where they outlast a change of layout; 0 if none.
     component_unit: Floats
     row_weight: Floats
+    first_cost_weight: float
+    needs_settling: int  # whether small residuals alone do not prove a point close to the optimum
 
     # The flat arrays as they were after the shift.
     start_values: Floats
@@ -56,11 +58,13 @@ class Iterate(Struct):
     penalty: Floats  # of each row in the merit function
     merit: float  # at the origin
     share: float  # of the step that has been taken
+    length: float  # the largest scaled change of a variable
 
     iterations: int
     linearisations: int
     goal: float  # the tolerance, tightened after a failed check
     failed_checks: int
+    small_errors: int  # how many linearisations in a row have met the goal
     error: float
     last_error: float
     least_error: float

@@ -20,13 +20,24 @@ from ..solver import Solver
 from ..workspace import Workspace
 from .interior import Limits
 from .iteration import RESUME, advance
-from .state import INVALID, RUNNING, STALLED, STATUSES, IndexMap, Iterate
+from .state import (
+    CONVERGED,
+    INVALID,
+    RUNNING,
+    STALLED,
+    STATUSES,
+    TIME,
+    UNFINISHED,
+    IndexMap,
+    Iterate,
+)
 from .subproblem import Subproblem
 
 # How long compiled code runs before Python gets a chance to see Ctrl-C.
 _SLICE = 0.05
 # A warm start that needs more is lost, and a solver with more safeguards is quicker.
 _MOST_ITERATIONS = 40
+_WITH_RESULT = (CONVERGED, UNFINISHED, TIME)
 
 
 class Shift:
@@ -157,7 +168,11 @@ class Stepper:
             it.fixed_iterations = 0 if iterations is None else as_count(iterations, "iterations")
             it.q.deadline = deadline
             self._status = STALLED
-            self._status = self._run(0 if shift is None else shift._map.address)
+            status = self._run(0 if shift is None else shift._map.address)
+            while status in _WITH_RESULT and not self._workspace.python_check.passes():
+                self._follow_graph()
+                status = self._run(0)
+            self._status = status
             self._seconds = time.perf_counter() - started
         return STATUSES[self._status]
 
@@ -175,9 +190,12 @@ class Stepper:
 
     def solution(self) -> Solution:
         """Return the result of the last step."""
+        return self._solution(self._status)
+
+    def _solution(self, status: int) -> Solution:
         s, workspace = self._iterate.s, self._workspace
         return Solution(
-            STATUSES[self._status],
+            STATUSES[status],
             "realtime",
             s.cost,
             self._iterate.iterations,
@@ -189,24 +207,35 @@ class Stepper:
             self._seconds,
             s.seconds,
             self._graph,
-            detail=workspace.explain_failure() if self._status == INVALID and s.failures else "",
+            detail=workspace.explain_failure() if status == INVALID and s.failures else "",
         )
 
     def _follow_graph(self) -> None:
-        graph, workspace, factor = self.graph, self._workspace, self._iterate.q.f
-        program = workspace.program
+        graph, program, factor = self.graph, self._workspace.program, self._iterate.q.f
         program.refresh()
         if self._allocations != program.allocations:
-            kept = self.solution().start_for(graph) if self._allocations >= 0 else None
-            workspace.refresh()
+            self._carry_point_over()
             self._allocate()
-            workspace.load(kept)
         if not bind(factor):
             sizes = [len(births) for births in graph.births]
             reserve(factor, program.arrays, sum(sizes))
             analyse(factor, *sizes)
             bind(factor)
         self._allocations, self._layouts = program.allocations, program.layouts
+
+    def _carry_point_over(self) -> None:
+        """Refresh the workspace, which replaces its flat arrays."""
+        workspace, s = self._workspace, self._iterate.s
+        if self._allocations < 0:
+            workspace.refresh()
+        elif self._graph[1] == self.graph.revision:
+            arrays = s.values, s.multipliers, s.bound_multipliers
+            workspace.refresh()
+            s.values, s.multipliers, s.bound_multipliers = arrays
+        else:
+            start = self._solution(CONVERGED).start_for(self.graph)
+            workspace.refresh()
+            workspace.load(start)
 
     def _allocate(self) -> None:
         graph, it, program = self.graph, self._iterate, self._workspace.program
@@ -224,5 +253,6 @@ class Stepper:
         reserve(it.q.f, program.arrays, size + rows)
         chosen = self._gauss_newton
         it.gauss_newton = program.has_least_squares if chosen is None else chosen
+        it.has_jacobians = program.has_jacobians
         it.slice = 0.0 if program.calls_python else _SLICE
         self._graph = (graph.identity, graph.revision)

@@ -9,7 +9,7 @@ SOLVED, NOT_CONVEX, UNSETTLED, INCONSISTENT, LATE = range(5)
 # Half the digits of a float: a smaller pivot on a row would lose more than it gains.
 ROW_FLOOR = 1e-9
 # Added to the Hessian, so that a direction without any cost has a pivot.
-DAMPING = 1e-10
+DAMPING = 1e-12
 
 
 class Subproblem(Struct):

@@ -129,7 +129,7 @@ def test_single_iterations_stay_within_bounds_and_converge_in_the_end():
     loop.measure([0.1, 0.05])
     statuses = [loop.stepper.step(loop.shift, iterations=1)]
     first = loop.stepper.solution()
-    assert first.status == "unfinished" and not first.converged
+    assert not first.converged and "within its bounds" in first.message
     assert np.abs(first[loop.u]).max() <= 1 and np.abs(first[loop.x][1:, 1]).max() <= 0.3
     while statuses[-1] == "unfinished" and len(statuses) < 20:
         assert loop.stepper.iterations == 1
@@ -166,6 +166,18 @@ def test_the_exact_hessian_takes_over_where_gauss_newton_diverges():
     stepper = Stepper(graph, SOLVER)
     assert stepper.step() == "converged"
     assert stepper.solution()[x] == pytest.approx(0, abs=1e-7)
+
+
+@pytest.mark.parametrize("stiffness", [1e2, 1e4])
+def test_a_stiff_term_does_not_hide_a_weak_one(stiffness):
+    graph = Graph()
+    x, goal = graph.add_vertex("x", [0.0, 0.0], scale=1), graph.add_vertex("goal", 0.0, fixed=True)
+    graph.add_edge(least_squares(lambda x, goal: (stiffness * x[0], (x[1] - goal) / 10)), x, goal)
+    stepper = Stepper(graph, InteriorPoint(tolerance=1e-6))
+    assert stepper.step() == "converged" and stepper.iterations == 0
+    goal.value = 0.5
+    assert stepper.step() == "converged"
+    assert stepper.solution()[x] == pytest.approx([0, 0.5], abs=1e-3)
 
 
 def test_a_failure_leaves_the_shifted_start():
@@ -209,22 +221,20 @@ def test_a_wrong_jacobian_does_not_pass():
 
 
 def test_python_callbacks_and_an_interrupt_in_one():
-    class Model:
-        interrupts = False
+    interrupts = []
 
-        def __call__(self, x, u, dt, x_next):
-            if self.interrupts:
-                raise KeyboardInterrupt
-            return pendulum(x, u, dt, x_next)
+    def model(x, u, dt, x_next):
+        time.sleep(0)  # which no compiled code can do
+        if interrupts:
+            raise interrupts.pop()
+        return pendulum(x, u, dt, x_next)
 
-    model = Model()
     with pytest.warns(SlowFunctionWarning):
         loop = Loop(N=3, dynamics=equality(model))
     loop.measure(0.01)
-    model.interrupts = True
+    interrupts.append(KeyboardInterrupt())
     with pytest.raises(KeyboardInterrupt):
         loop.stepper.step(loop.shift)
-    model.interrupts = False
     assert loop.stepper.step() == "converged"
     assert loop.stepper.cost == pytest.approx(solve(loop.graph).cost)
 
