@@ -79,8 +79,23 @@ def test_a_short_plan_that_is_not_feasible_is_not_the_best():
 
 @needs_casadi
 @pytest.mark.parametrize(("name", "races"), [("cold", 6), ("closed_loop", 2)])
-def test_we_and_the_peers_solve_the_same_problems(table, tmp_path, name, races):
-    assert sum(row["verdict"].startswith(("won", "lost")) for row in table(name)) == races
+def test_we_and_the_peers_solve_the_same_problems(table, tmp_path, monkeypatch, name, races):
+    compared = []
+
+    def spy(ours, theirs):
+        compared.append((ours.tf, theirs.tf))
+        return measure.disagreement(ours, theirs)
+
+    monkeypatch.setattr(f"{bench.__name__}.{name}.disagreement", spy)
+    rows = [row for row in table(name) if row["speed-up"]]
+    # Van der Pol on 50 Euler intervals, as CasADi and IPOPT solve it.
+    assert compared[0] == pytest.approx((1.5418402, 1.5418402), rel=1e-5)
+    assert all(ours == pytest.approx(theirs, rel=1e-4) for ours, theirs in compared)
+    assert len(rows) == races
+    for row in rows:
+        ratio = float(row["peer ms"]) / float(row["ours ms"])
+        assert float(row["speed-up"]) == pytest.approx(ratio)
+        assert row["verdict"].startswith("won" if ratio > 1 else "lost")
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -100,19 +115,23 @@ def test_no_guess(table):
 
 @needs_casadi
 def test_startup(table):
-    ours, *others = table("startup")
+    ours, *peers, first_plan = table("startup")
     assert ours["verdict"] == ""
-    assert [row["verdict"].split()[0] for row in others] == ["we", "we", "limit"]
+    quicker = [float(ours["seconds"]) < float(peer["seconds"]) for peer in peers]
+    assert [peer["verdict"] for peer in peers] == ["we won" if q else "we lost" for q in quicker]
+    assert len(peers) == 2
+    assert first_plan["verdict"].endswith("met" if float(first_plan["seconds"]) <= 3 else "missed")
 
 
-def test_a_users_copy_of_an_edge_takes_the_same_steps(table):
+def test_a_users_copy_of_an_edge_takes_the_same_steps(table, monkeypatch):
+    monkeypatch.setattr(edges, "in_turns", lambda calls, budget: [1.0, 1.2])
     (row,) = table("edges")
     assert row["built-in iterations"] == row["copy's iterations"]
-    assert row["verdict"].startswith("limit")
+    assert row["verdict"] == "limit of 1.1 missed"
 
 
 def test_structure_and_sweeps(table, monkeypatch):
     monkeypatch.setattr(structure, "_N", 20)
     assert [row["N"] for row in table("structure")] == ["20", "200"]
     (row,) = table("sweeps")
-    assert row["solved"] == row["cases"] and "differ" not in row["verdict"]
+    assert row["solved"] == row["cases"] == "20" and row["verdict"] == "too short to hide start-up"
