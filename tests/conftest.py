@@ -1,7 +1,27 @@
+import importlib.util
 import os
 
+import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+HAS_IPOPT = importlib.util.find_spec("cyipopt") is not None
+
+
+def pytest_runtest_setup(item):
+    parameters = getattr(getattr(item, "callspec", None), "params", {}).values()
+    if not HAS_IPOPT and any(isinstance(value, str) and value == "ipopt" for value in parameters):
+        pytest.skip("cyipopt is not installed")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Where cyipopt is absent, skip each test that fails with the error which says so."""
+    report = yield
+    if report.failed and not HAS_IPOPT and "needs the package cyipopt" in report.longreprtext:
+        report.outcome = "skipped"
+        report.longrepr = str(item.path), item.location[1] or 0, "cyipopt is not installed"
+    return report
