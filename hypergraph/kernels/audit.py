@@ -72,11 +72,18 @@ def interpret(
             node = nodes[position]
             value = _value(node, values, inputs, disturb)
             if disturb and node[0] not in _EXACT:
-                # A sum of whole numbers, such as an index, is exact.
-                rounds = node[0] == "input" or value != np.rint(value)
+                rounds = _rounds(node, values)
                 value = np.where(rounds, value * factors[position % len(factors)], value)
             values[position] = value
     return values
+
+
+def _rounds(node: Node, values: dict[int, Any]) -> Any:
+    """Sums and products of whole numbers, such as those that make an index, are exact."""
+    if node[0] not in ("add", "subtract", "multiply"):
+        return True
+    left, right = values[node[1]], values[node[2]]
+    return (left != np.rint(left)) | (right != np.rint(right))
 
 
 def _value(node: Node, values: dict[int, Any], inputs: Array, disturb: bool) -> Any:

@@ -40,7 +40,7 @@ def domain_edges(
             held = bounds[i] - outward * max(np.spacing(abs(bounds[i])), _LEAST_MARGIN)
             points = np.repeat(inside[:, None], 1 + len(_BEYOND), axis=1)
             points[i] = held, *(bounds[i] + outward * _BEYOND * max(abs(bounds[i]), 1.0))
-            works = np.isfinite(function.map(points, *others)).all(axis=0)
+            works: Any = np.isfinite(function.map(points, *others)).all(axis=0)
             if works[0] and not works[1:].any():
                 limit[i] = held
     return limits

@@ -130,7 +130,7 @@ def _at_rows(evaluate: Callable[[Any], Any], points: Any) -> Any:
 def _regular_grid(table: Any, xi: Any, method: str | None = None, *, nu: Any = None) -> Any:
     name, method, grid = "RegularGridInterpolator", method or table.method, table.grid
     values = np.asarray(table.values)
-    spline = table._spline if method == table.method else None
+    spline = getattr(table, "_spline", None) if method == table.method else None
     if nu is not None or (spline is None and method not in ("linear", "nearest")):
         raise Untraceable(f"its {name} has the method {method!r}, or is asked for a derivative")
     if isinstance(xi, tuple) and len(xi) > 1:

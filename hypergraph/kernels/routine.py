@@ -64,6 +64,8 @@ class Routine:
     """
 
     rebuilds: ClassVar[int] = 0
+    tape: Tape | None
+    results: list[int]
     version = 0
     _reads: Reads | None = None
     _sources: tuple[tuple[Routine, int], ...] = ()

@@ -45,7 +45,8 @@ def count_up_to(knots: Array, x: Any, kink: str = "") -> Any:
         return float(np.searchsorted(knots, x, side="right"))
     if not len(knots):
         return 0.0
-    count, crowd = 0.0, len(knots)
+    count: Any = 0.0
+    crowd = len(knots)
     if len(knots) > 3 and 0 < knots[-1] - knots[0] < math.inf:
         low, scale = float(knots[0]), 2 * len(knots) / float(knots[-1] - knots[0])
         # Knots and x go through the same arithmetic, so that rounding cannot reorder them.
@@ -134,7 +135,8 @@ def interp(
 ) -> Any:
     """Stand in for ``np.interp``."""
     if not tape_of(x, xp, fp, left, right):
-        return np.interp(*(np.asarray(a, dtype=float) for a in (x, xp, fp)), left, right, period)
+        x, xp, fp = (np.asarray(item, dtype=float) for item in (x, xp, fp))
+        return np.interp(x, xp, fp, left, right, period)
     kind = object if tape_of(xp, fp) else float
     xp, fp = np.asarray(xp, dtype=kind), np.asarray(fp, dtype=kind)
     if xp.shape != fp.shape or xp.ndim != 1:

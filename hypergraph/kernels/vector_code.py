@@ -300,10 +300,31 @@ def _allocation(rows: int, outputs: int) -> list[str]:
     ]
 
 
+def _order(nodes: list[Node], outputs: list[int]) -> list[int]:
+    """Return the nodes in the order in which to compute them.
+
+    numpy finishes each step for a whole array before the next, and a long array's results would
+    wait on the stack. With many inputs, each node is therefore computed just before its first use.
+    """
+    needed = reachable(nodes, outputs)
+    if sum(nodes[position][0] == "input" for position in needed) <= _STACK_ROWS:
+        return needed
+    order: dict[int, None] = {}
+    pending = [(position, False) for position in reversed(outputs)]
+    while pending:
+        position, is_ready = pending.pop()
+        if is_ready:
+            order[position] = None
+        elif position not in order:
+            pending.append((position, True))
+            pending += [(operand, False) for operand in reversed(operands(nodes[position]))]
+    return list(order)
+
+
 def write_kernel(nodes: list[Node], outputs: list[int]) -> str:
     """Return an LLVM module that defines ``kernel``."""
     writer = _Kernel(nodes)
-    for position in reachable(nodes, outputs):
+    for position in _order(nodes, outputs):
         writer.write(position)
     for index, output in enumerate(outputs):
         place = writer.row("%outputs", index)

@@ -21,7 +21,7 @@ TEMPLATES = {
         "np.copysign(F, x[1])", "np.logaddexp(F, F)", "float(B)", "helper(F, I)", "V[K]", "V.sum()",
         "np.sum(V[1:3])", "np.max(V)", "(V @ V)", "np.linalg.norm(V)",
         "np.interp(F, KNOTS, HEIGHTS)",
-        "(F * (abs(I) + 2) ** -1)", "(F * 2 ** -n)", "(10 ** (7 * n) * 1e-21 * F)",
+        "(F * (abs(int(I)) + 2) ** -1)", "(F * 2 ** -n)", "(10 ** (7 * n) * 1e-21 * F)",
         "(F * (I // 2))", "(F * (I % 3))",
     ],
     "I": ["(I + I)", "(I - I)", "(I * 2)", "(-I)", "(I // 2)", "(I % 3)", "(I + B)", "len(v[1:])"],

@@ -44,9 +44,10 @@ assert routes.run(kernels[0], [np.array([[2.0], [3.0]])], 1, 2).ravel().tolist()
 """
 
 MANY_PARAMS = """
-import threading
+import os, threading
 import numpy as np
 from hyperocp.controllers import MinimumTime
+from hyperocp.hypergraph import Function
 from hyperocp.plants import Plant
 
 def indexed(x, u, p):
@@ -63,6 +64,16 @@ for function in (indexed, lambda x, u, p: (x[1], u[0] * p[-1])):
     thread.start()
     thread.join()
 assert len(times) == 2 and np.allclose(times, 1), times
+
+# A thousand products that waited on the stack would take 64 kB and more.
+total = Function(lambda x, p: (p * x[0]).sum())
+routine = total.routine([np.ones(1), np.ones(1000)])
+routine.kernel()
+threading.stack_size(max(2**15, os.sysconf("SC_THREAD_STACK_MIN")) if hasattr(os, "sysconf") else 0)
+thread = threading.Thread(target=lambda: times.append(routine.run(np.ones((1001, 1)))[0, 0]))
+thread.start()
+thread.join()
+assert times[2] == 1000
 """
 
 
