@@ -100,7 +100,7 @@ def difference_pair(p: Arrays, s: Stencil, w: Scratch, one: int, other: int) -> 
         for lane in range(w.lanes):
             w.total[lane] = w.curvature[a + lane]
         return
-    coarse = (p.low_order | p.hasty) != 0
+    coarse = p.low_order != 0
     for attempt in range(_ATTEMPTS):
         for corner in range(2 - coarse):
             displace(s, w, one, 1.0 + corner)

@@ -11,7 +11,7 @@ from .differences import difference_axis, difference_pair
 from .lengths import note_exact_lengths, note_lengths
 from .paper_differences import PAPER_NOISE, paper_axis, paper_pair
 from .squares import add_products
-from .steps import choose_steps, estimate_rounding, relative_step, run_kernel
+from .steps import choose_steps, estimate_rounding, relative_step, run_kernel, source_of
 from .storing import all_finite, store_pair, store_slopes, store_values
 from .structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONLY, LANES, Arrays, Scratch, Stencil
 
@@ -91,13 +91,14 @@ def _run_exact(p: Arrays, s: Stencil, w: Scratch, code: Schedule, bends: bool) -
     lanes, stride = w.lanes, s.stride
     for at in range(0, s.outputs * stride if bends else 0, WIDTH):
         store_block(w.inputs, s.inputs * stride + at, load_block(w.weights, at))
-    for axis in range(s.axes if code.watches_kinks else 0):
-        steps = tail(w.inputs, (s.inputs + s.outputs + axis) * stride)
+    for axis in range(s.axes if code.watches_ties else 0):
+        flags = tail(w.inputs, (s.inputs + s.outputs + 2 * axis) * stride)
         for lane in range(lanes):
-            column = s.columns[axis * s.count + w.first + lane]
-            steps[lane] = p.steps[column] if column >= 0 else 0.0
+            k = source_of(s, w, axis, lane)
+            free, inside = p.column[k] >= 0, p.lower[k] < p.point[k] < p.upper[k]
+            flags[lane], flags[stride + lane] = 1.0 * free, 1.0 * (free and not inside)
     finite = _run(s, w, code)
-    for lane in range(lanes if code.watches_kinks else 0):
+    for lane in range(lanes if code.watches_ties else 0):
         if w.slopes[(code.rows - 1) * stride + lane] > 0:
             return False
     # Derivatives by fixed variables may be anything.
@@ -146,11 +147,8 @@ def _find_slopes(p: Arrays, s: Stencil, w: Scratch, bends: bool) -> bool:
         else:
             _difference_slopes(p, s, w, False)
         w.notes_lengths = 0
-    if address:
-        if code.watches_kinks:
-            choose_steps(p)
-        if _run_exact(p, s, w, code, bends):
-            return True
+    if address and _run_exact(p, s, w, code, bends):
+        return True
     if s.kernel:
         choose_steps(p)
         p.noise = p.rounding / relative_step(p)

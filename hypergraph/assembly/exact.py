@@ -1,7 +1,8 @@
 """Decide which batches get exact derivatives, and write the code for those.
 
-The code reads rows of inputs, then of the outputs' weights, then of the axes' steps. It writes a
-row of slopes per entry of the stencil, and then the rows that its purpose adds.
+The code reads rows of inputs, then of the outputs' weights, then two per axis that tell
+whether it is free and whether it is on a bound. It writes a row of slopes per entry of the
+stencil, and then the rows that its purpose adds.
 """
 
 from __future__ import annotations
@@ -13,11 +14,11 @@ import numpy as np
 
 from ..derivatives.code import NOTHING, Code, Term, TooLong
 from ..derivatives.elimination import Elimination
-from ..derivatives.kinks import nearness
 from ..derivatives.linearisation import Linearisation, NoRule, inlined
 from ..derivatives.machine import Schedule
 from ..derivatives.schedule import schedule
 from ..derivatives.taylor import along_axes
+from ..derivatives.ties import ties
 from ..kernels.tape import Tape
 from .stencil import Recipe
 
@@ -61,12 +62,11 @@ def _write(recipe: Recipe, tape: Tape, purpose: str, choice: str) -> Schedule | 
     results = recipe.split.remainders if recipe.split else routine.results
     nodes, outputs = inlined(tape.nodes, results, limit)
     graph = Linearisation(Code(limit), nodes, outputs, recipe.axes.tolist())
-    rows, near = _rows(recipe, graph, purpose, pairs), None
-    if choice == "auto" and purpose != FOR_LENGTHS:
-        first = routine.inputs + routine.outputs
-        near = nearness(graph, [graph.code.load(first + k) for k in range(len(recipe.axes))])
-    made = schedule(graph.code, rows + ([near.term] if near else []))
-    made.watches_kinks = near is not None
+    rows, first = _rows(recipe, graph, purpose, pairs), routine.inputs + routine.outputs
+    flags = [graph.code.load(first + k) for k in range(2 * len(recipe.axes))]
+    tied = None if purpose == FOR_LENGTHS else ties(graph, flags[::2], flags[1::2])
+    made = schedule(graph.code, rows + ([tied.term] if tied else []))
+    made.watches_ties = tied is not None
 
     probes = 4 * recipe.reads.any(axis=1).sum() + 2 * pairs.sum()
     differenced = probes * (len(nodes) + routine.inputs + routine.outputs + _PROBE_OVERHEAD)

@@ -43,9 +43,10 @@ class Program:
     differences : {"accurate", "paper"}
         Fourth-order steps that follow each variable's scale, or the paper's absolute steps.
     derivatives : {"differences", "exact", "auto"}
-        "exact" differentiates each function's trace, and "auto" does so where that is cheaper
-        and no kink is near. Both use differences for a function that has no trace, and at points
-        where an exact derivative is not finite. With the paper's steps, "auto" means differences.
+        "exact" differentiates each function's trace, and "auto" does so where that is cheaper.
+        Both use differences for a function that has no trace, and at points where an exact
+        derivative is not finite or a comparison is tied. With the paper's steps, "auto" means
+        differences.
 
     Attributes
     ----------
@@ -258,7 +259,7 @@ class Program:
 
 def _reserve_scratch(w: Scratch, stencil: Stencil, recipe: Recipe) -> None:
     stride, batch = stencil.stride, recipe.batch
-    _reserve_aligned(w, stride * (stencil.inputs + stencil.outputs + stencil.axes), "inputs")
+    _reserve_aligned(w, stride * (stencil.inputs + stencil.outputs + 2 * stencil.axes), "inputs")
     _reserve_aligned(w, stride * stencil.outputs, "base values weights pull gain")
     w.reserve(stride * stencil.outputs * 4, "probes")
     w.reserve(stride * (batch.jacobian.outputs if batch.jacobian else 0), "given")

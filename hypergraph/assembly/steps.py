@@ -160,7 +160,7 @@ def probe_axis(p: Arrays, s: Stencil, w: Scratch, axis: int) -> None:
         w.origin[start + lane] = row[lane]
         w.step[start + lane] = p.steps[column] if column >= 0 else 0.0
         w.central[start + lane] = p.is_central[max(column, 0)]
-    w.probe_count = 2 if p.low_order | p.hasty else 4
+    w.probe_count = 2 if p.low_order else 4
     _probe(s, w, axis)
     if p.all_scaled and all_finite(w.probes, w.probe_count * s.outputs, s.stride, w.lanes):
         return

@@ -79,7 +79,7 @@ class Scratch(Struct):
 
     first: int  # the first edge of the group
     lanes: int
-    inputs: Floats  # exact derivatives find the weights and the steps in further rows
+    inputs: Floats  # exact derivatives find the weights and the axes' flags in further rows
     base: Floats  # the kernel's outputs at the point itself
     values: Floats
     weights: Floats  # of each output in the Lagrangian
@@ -157,7 +157,6 @@ class Arrays(Struct):
     cost_factor: float
     low_order: int  # settle for half the points; only if all variables are scaled
     notes_lengths: int  # whether to write the three arrays for automatic scaling, which is slow
-    hasty: int  # the former name of `low_order`
 
     # What it writes.
     cost: float

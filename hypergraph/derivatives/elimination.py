@@ -77,10 +77,12 @@ class Elimination:
 
     def _eliminate_all(self, inner: set[int]) -> None:
         prices = {node: self._price(node) for node in inner}
-        queue = [(price, node) for node, price in prices.items()]
+        # Among equals the later node goes first, which takes a few per cent fewer products.
+        queue = [(price, -node) for node, price in prices.items()]
         heapq.heapify(queue)
         while queue:
-            price, node = heapq.heappop(queue)
+            price, negated = heapq.heappop(queue)
+            node = -negated
             if prices.get(node) != price:
                 continue
             del prices[node]
@@ -90,7 +92,7 @@ class Elimination:
             for other in neighbours:
                 if other in prices and (price := self._price(other)) != prices[other]:
                     prices[other] = price
-                    heapq.heappush(queue, (price, other))
+                    heapq.heappush(queue, (price, -other))
 
     def _substitute_in_readers(self, node: int) -> None:
         add, multiply, readers = self._code.add, self._code.multiply, self._readers

@@ -74,7 +74,9 @@ class Linearisation:
 
         self._operands = self._varying_operands()
         self._partials = {
-            k: rules.partials(nodes[k][0], [self.values[j] for j in nodes[k][1:]], self.values[k])
+            k: rules.partials(
+                nodes[k][0], [self.values[j] for j in nodes[k][1:]], self.values[k], varying
+            )
             for k, varying in self._operands.items()
             if varying
         }

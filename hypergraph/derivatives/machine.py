@@ -19,7 +19,7 @@ class Schedule(Struct):
 
     registers: int
     rows: int
-    watches_kinks: int  # whether the last row is positive near a kink
+    watches_ties: int  # whether there is a last row that is positive on a kink
     loads: int
     load_row: Ints
     load_register: Ints

@@ -71,9 +71,9 @@ def _hypot(x: Number, y: Number, v: Number) -> Partials:
     return (a, b), {(0, 0): b * b * inverse, (1, 0): -a * b * inverse, (1, 1): a * a * inverse}
 
 
-def _choice(small: Number, large: Number) -> Partials:
-    """Return the slopes of taking the first operand if small < large; a tie takes half of each."""
-    share = 0.5 * (small.apply("less", large) + small.apply("less_equal", large))
+def _choice(small: Number, large: Number, tie: float) -> Partials:
+    """Return the slopes of taking the first operand if small < large, and a share at a tie."""
+    share = (1 - tie) * small.apply("less", large) + tie * small.apply("less_equal", large)
     return (share, 1 - share), {}
 
 
@@ -90,19 +90,22 @@ _OTHERS: dict[str, Callable[..., Partials]] = {
     "power": _power,
     "arctan2": _arctan2,
     "hypot": _hypot,
-    "maximum": lambda x, y, v: _choice(y, x),
-    "minimum": lambda x, y, v: _choice(x, y),
     "where": _where,
 }
 
 
 def has_rule(operation: str) -> bool:
     """Tell whether `partials` knows an operation."""
-    return operation in _UNARY or operation in _OTHERS
+    return operation in _UNARY or operation in _OTHERS or operation in ("maximum", "minimum")
 
 
-def partials(operation: str, operands: list[Number], value: Number) -> Partials:
+def partials(operation: str, operands: list[Number], value: Number, varying: list[int]) -> Partials:
     """Return the derivatives of one operation. Those that nothing reads are dropped later."""
+    if operation in ("maximum", "minimum"):
+        # A tie goes to the operands that vary. So an input that is clipped to its own bounds
+        # keeps its slope on them.
+        small, large = operands if operation == "minimum" else operands[::-1]
+        return _choice(small, large, (0 in varying) / len(varying))
     if operation in _OTHERS:
         return _OTHERS[operation](*operands, value)
     first, second = _UNARY[operation]

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from hyperocp.hypergraph import Function, Graph, ModelError, Program, cost, equality, least_squares
 from hyperocp.hypergraph.kernels.tape import MAX_NODES
+from hyperocp.solvers import InteriorPoint, solve
 
 
 def derivatives(graph, choice, order=2):
@@ -138,22 +139,20 @@ def test_a_fixed_variable_may_have_an_infinite_slope():
 
 
 @pytest.mark.parametrize(
-    ("function", "rounded"),
+    ("function", "options", "slope", "exact"),
     [
-        (lambda x: abs(3 * x[0] - x[1]), True),
-        (lambda x: np.maximum(x[0], x[1]) * np.cos(x[0]), True),
-        (lambda x: np.where(x[0] > 0, x[0], -2 * x[0]), True),
-        (lambda x: np.linalg.norm(x), True),
-        (lambda x: np.hypot(x[0], x[1]), True),
-        (lambda x: 2 * x[0] * abs(x[0]), False),
-        (lambda x: x[0] * np.linalg.norm(x), False),
-        (lambda x: np.maximum(x[0], 0) ** 2, False),
-        (lambda x: np.where(x[0] > 0, 1, 2) + np.sin(x[1]), False),
+        (lambda x: np.where(x[0] > 0, x[0], 0) + np.sin(x[1]), {}, 0.5, False),
+        (lambda x: max(0, x[0]) + np.sin(x[1]), {"lower": 0}, 1, False),
+        (lambda x: abs(x[0]) + np.sin(x[1]), {"upper": 0}, -1, False),
+        (lambda x: np.clip(x[0], 0, 1) + np.sin(x[1]), {"lower": 0}, 1, True),
+        (lambda x: np.maximum(x[0], x[1]), {}, 0.5, True),
+        (lambda x: x[0] * abs(x[0]), {}, 0, True),
+        (lambda x: np.where(x[1] > 0, 2, 3) * np.sin(x[0]), {"fixed": [False, True]}, 3, True),
     ],
 )
-def test_auto_leaves_the_neighbourhood_of_a_kink_to_differences(function, rounded):
-    assert derivatives(single(function, [1e-5, 2e-5]), "auto")[3] != rounded
-    assert derivatives(single(function, [1e-2, 2e-2]), "auto")[3]
+def test_the_slope_on_a_kink_is_that_of_the_feasible_sides(function, options, slope, exact):
+    gradient, _, _, was_exact = derivatives(single(function, [0.0, 0.0], **options), "exact")
+    assert (gradient[0], was_exact) == (pytest.approx(slope), exact)
 
 
 def test_a_tie_goes_the_way_that_it_does_in_python():
@@ -213,3 +212,10 @@ def test_tables_and_branches_have_exact_derivatives():
         gradient, _, hessian, was_exact = derivatives(single(drag, point), "auto")
         assert (*gradient, hessian[0, 1]) == pytest.approx((*slopes, slopes[0] / 3), rel=1e-14)
         assert was_exact
+
+
+@pytest.mark.parametrize("way", ["auto", "exact", "differences"])
+def test_a_flat_side_at_the_start_does_not_pass_for_an_optimum(way):
+    graph = single(lambda x: x * x - (x if x > 0 else 0), 0.0)
+    solution = solve(graph, InteriorPoint(derivatives=way))
+    assert (solution.status, solution.cost) == ("converged", pytest.approx(-0.25))
