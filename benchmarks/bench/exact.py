@@ -1,4 +1,4 @@
-"""What exact patterns gain over dense blocks, in a cold solve by the interior-point solver."""
+"""What exact patterns gain over dense blocks, in a cold solve with differences."""
 
 from __future__ import annotations
 
@@ -23,7 +23,8 @@ def _compare(workload: Workload, budget: float) -> dict[str, Any]:
     row: dict[str, Any] = {"problem": str(workload)}
     for name, pattern in (("Jacobian", graph.jacobian_pattern), ("Hessian", graph.hessian_pattern)):
         row[f"{name} dense"], row[f"{name} exact"] = pattern().nnz, pattern(exact=True).nnz
-    calls = [workload.solve_call(InteriorPoint(exact=exact)) for exact in (False, True)]
+    solvers = [InteriorPoint(exact=exact, derivatives="differences") for exact in (False, True)]
+    calls = [workload.solve_call(solver) for solver in solvers]
     plans = [call() for call in calls]
     row["iterations dense"], row["iterations exact"] = (p.solution.iterations for p in plans)
     void = disagreement(*plans)
