@@ -51,17 +51,15 @@ def spatial_between(a: Any, b: Any) -> Any:
     return np.concatenate([_rotate(back, b[:3] - a[:3]), _product(back, b[3:])])
 
 
-def spatial_pose(unknowns: Any, attitude: Any) -> Any:
-    """Return the pose of a position and a turn, in modified Rodrigues form, from an attitude."""
-    turn = unknowns[3:] / 4
-    square = turn[0] * turn[0] + turn[1] * turn[1] + turn[2] * turn[2]
-    rotation = np.array([1 - square, *(2 * turn)]) / (1 + square)
-    return np.concatenate([unknowns[:3], _product(attitude, rotation)])
+def normalised(pose: Any) -> Any:
+    """Return a spatial pose with its quaternion scaled to unit length."""
+    length = np.sqrt(pose[3] ** 2 + pose[4] ** 2 + pose[5] ** 2 + pose[6] ** 2)
+    return np.concatenate([pose[:3], pose[3:] / length])
 
 
-def spatial_residual(a: Any, a_0: Any, b: Any, b_0: Any, measured: Any, weights: Any) -> Any:
+def spatial_residual(a: Any, b: Any, measured: Any, weights: Any) -> Any:
     """Return the weighted miss in translation and rotation."""
-    miss = spatial_between(measured, spatial_between(spatial_pose(a, a_0), spatial_pose(b, b_0)))
+    miss = spatial_between(measured, spatial_between(normalised(a), normalised(b)))
     sine = np.sqrt(miss[4:] @ miss[4:] + _TINY)
     half_angle = np.arctan(sine / miss[3])
     rotation = 2 * half_angle / sine * miss[4:]
@@ -72,6 +70,12 @@ def spatial_residual(a: Any, a_0: Any, b: Any, b_0: Any, measured: Any, weights:
 
 
 _PLANAR, _SPATIAL = least_squares(planar_residual), least_squares(spatial_residual)
+
+
+@least_squares
+def _unit_length(pose: Any) -> Any:
+    """Settle the quaternion's length, which no measurement sees. This vanishes at any minimum."""
+    return np.sqrt(pose[3:] @ pose[3:]) - 1
 
 
 class PoseGraph(NamedTuple):
@@ -89,16 +93,12 @@ class PoseGraph(NamedTuple):
         return self.start.shape[1] == 3
 
     def build(self, edge: EdgeType | None = None) -> tuple[Graph, VertexArray]:
-        """Return the graph, with its first pose fixed, and the unknowns of the poses."""
+        """Return the graph, with its first pose fixed, and the poses."""
         graph, fixed = Graph(), (np.arange(len(self.start)) == 0)[:, None]
-        if self.is_planar:
-            poses = graph.add_vertices("pose", self.start, fixed=fixed)
-            ends = [poses[self.first], poses[self.second]]
-        else:
-            unturned = np.pad(self.start[:, :3], ((0, 0), (0, 3)))
-            poses = graph.add_vertices("pose", unturned, fixed=fixed)
-            attitudes = graph.add_vertices("attitude", self.start[:, 3:], fixed=True)
-            ends = [part[k] for k in (self.first, self.second) for part in (poses, attitudes)]
+        poses = graph.add_vertices("pose", self.start, fixed=fixed)
+        ends = poses[self.first], poses[self.second]
+        if not self.is_planar:
+            graph.add_edges(_unit_length, poses[1:])
         measured = graph.add_vertices("measured", self.measured, fixed=True)
         weights = graph.add_vertices("weights", self.weights, fixed=True)
         graph.add_edges(edge or (_PLANAR if self.is_planar else _SPATIAL), *ends, measured, weights)
@@ -106,7 +106,7 @@ class PoseGraph(NamedTuple):
 
     def poses(self, unknowns: Array) -> Array:
         """Return the poses for the values of the unknowns."""
-        return unknowns if self.is_planar else spatial_pose(unknowns.T, self.start[:, 3:].T).T
+        return unknowns if self.is_planar else normalised(unknowns.T).T
 
     def head(self, count: int) -> PoseGraph:
         """Return the part that has the first `count` poses."""

@@ -33,6 +33,7 @@ _FEW_LINKS = 20_000
 # METIS pays for its time if a factorisation takes more multiplications per link than this.
 _DISSECTION_COST = 4_000
 _DISSECTION_SECONDS = 3e-6  # per link
+_MERGING = 0.01  # the share of that which a link takes if it is merged away
 
 
 class _Pivots(NamedTuple):
@@ -65,13 +66,21 @@ def _tree(g: Pattern, leaders: Ints) -> Tree:
     return tree_of(g, np.concatenate([nodes[nodes >= 0], np.flatnonzero(g.dense)[::-1]]))
 
 
+def _links_for_metis(start: Ints, neighbours: Ints) -> float:
+    """Estimate the links that METIS works on, after it has merged nodes with equal neighbours."""
+    sums = np.r_[0, np.cumsum(neighbours[: start[-1]])][start]
+    signatures = np.diff(sums) + np.arange(len(start) - 1)
+    distinct = (1 + np.count_nonzero(np.diff(signatures))) / max(len(signatures), 1)
+    return float(start[-1] * (distinct**2 + _MERGING))
+
+
 def _order_large(g: Pattern, watch: Stopwatch) -> Tree:
     watch.check()
     watch.load(order_further)
     leaders, start, neighbours, weight = _pivots(g)
     best = _tree(g, leaders[approximate_minimum_degree(start, neighbours, weight, watch.check)])
     watch.check()
-    work, links = size_of(best)[1], int(start[-1])
+    work, links = size_of(best)[1], _links_for_metis(start, neighbours)
     # METIS cannot be interrupted, so it runs only if it will end in time.
     if work > _DISSECTION_COST * links and watch.left() > _DISSECTION_SECONDS * links:
         other = _tree(g, leaders[nested_dissection(start, neighbours, weight)])
