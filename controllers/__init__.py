@@ -1,19 +1,25 @@
-"""Minimum-time problems, feedback laws and closed-loop runs."""
+"""Optimal control problems, feedback laws and closed-loop runs."""
 
 from .command import Command
 from .dual_mode.controller import DualMode
 from .dual_mode.ellipse import Ellipse
 from .dual_mode.lqr import Lqr
+from .files import load
 from .migration import register_old_names as _register_old_names
 from .mpc.adaptation import Adaptation, ConstantN, EstimateN, LinearSearch, Shrinking
 from .mpc.l1 import L1MPC
+from .mpc.receding import MPC
 from .mpc.time_optimal import TimeOptimalMPC
 from .mpc.tracking import Tompc, TrackingMPC
-from .planning.minimum_time import MinimumTime
+from .planning.guess import Guess
+from .planning.optimal_control import MinimumTime, OptimalControl
+from .planning.phases import Phases
+from .problem.check import PlanCheck
 from .problem.grids import Grid
 from .problem.integrators import Integrator
-from .problem.plan import Plan, PlanCheck
-from .problem.terms import Parameter, stage
+from .problem.parameters import Parameter, Signal
+from .problem.plan import Plan
+from .problem.terms import stage
 from .regions.attraction import Attraction, region_of_attraction
 from .regions.controllable import check_inclusion, controllable_set, worst_case_set
 from .regions.sampled_set import SampledSet
@@ -23,6 +29,7 @@ from .sweeps.sweep import SweepResult, simulate_many, solve_many
 
 __all__ = [
     "L1MPC",
+    "MPC",
     "Adaptation",
     "Attraction",
     "Command",
@@ -31,22 +38,27 @@ __all__ = [
     "Ellipse",
     "EstimateN",
     "Grid",
+    "Guess",
     "Integrator",
     "LinearSearch",
     "Lqr",
     "MinimumTime",
+    "OptimalControl",
     "Parameter",
+    "Phases",
     "Plan",
     "PlanCheck",
     "Run",
     "SampledSet",
     "Shrinking",
+    "Signal",
     "SweepResult",
     "TimeOptimalMPC",
     "Tompc",
     "TrackingMPC",
     "check_inclusion",
     "controllable_set",
+    "load",
     "region_of_attraction",
     "simulate",
     "simulate_many",

@@ -18,8 +18,18 @@ from ..output import format_table, write_csv
 
 __all__ = ["NAMES", "run"]
 
-_WITH_PEERS = ("cold", "closed_loop", "growth", "startup", "no_guess")
-NAMES = (*_WITH_PEERS, "exact", "edges", "structure", "sweeps", "campaign", "deadline", "fallbacks")
+_WITH_PEERS = ("cold", "closed_loop", "growth", "startup", "no_guess", "tracking")
+NAMES = (
+    *_WITH_PEERS,
+    "exact",
+    "edges",
+    "structure",
+    "graphs",
+    "sweeps",
+    "campaign",
+    "deadline",
+    "fallbacks",
+)
 
 
 def run(names: Sequence[str], out: Path, quick: bool) -> bool:

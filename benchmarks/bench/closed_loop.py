@@ -77,13 +77,15 @@ def _reshaping(mpc: TimeOptimalMPC, states: list[Array]) -> list[float]:
     """
     mpc.reset()
     mpc.step(states[0], VAN_DER_POL.target)
-    assert mpc._replanner is not None
-    horizon, solver = mpc._replanner.horizon, mpc.problem.solver
+    assert mpc._planner is not None
+    horizon, solver = mpc._planner.horizon, mpc.problem.solver
     times = []
     for x in states[1:]:
         began = time.perf_counter()
         horizon.resize(horizon.N - 1)
-        solver._prepare(Workspace.of(horizon.graph, solver.exact, solver.differences))
+        solver._prepare(
+            Workspace.of(horizon.graph, solver.exact, solver.differences, solver.derivatives)
+        )
         times.append(time.perf_counter() - began)
         mpc.step(x, VAN_DER_POL.target)
     return times

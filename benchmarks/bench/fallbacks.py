@@ -8,6 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from ...controllers import TimeOptimalMPC
+from ...controllers.mpc.fallbacks import (
+    Escape,
+    Fallback,
+    LongerHorizon,
+    NewSearch,
+    PreviousPlan,
+    Softened,
+)
+from ...controllers.mpc.timing import Shortening
 from ...plants import Plant
 from ...plants.integration import IntegrationError
 from ..problems import AWKWARD, PUBLISHED, VAN_DER_POL
@@ -21,7 +30,13 @@ _CASES = (
     "pendulum swing-up",
     "rate-limited mass",
 )
-_CHEAP = ("longer_horizon", "softened", "previous_plan")
+_KINDS = {
+    "previous_plan": (PreviousPlan, Escape),
+    "longer_horizon": (LongerHorizon,),
+    "softened": (Softened,),
+    "new_search": (NewSearch,),
+}
+_CHEAP = tuple(_KINDS)[:-1]
 _N, _PUSHED_STEP, _MOST_STEPS = 30, 10, 300
 # In shares of each state's range along the nominal plan.
 _NOISE, _PUSH, _ARRIVED = 1e-3, 0.03, 0.03
@@ -34,13 +49,13 @@ def run(out: Path, quick: bool) -> Rows:
     from tqdm import tqdm
 
     cases = [VAN_DER_POL, *(case for case in (*PUBLISHED, *AWKWARD) if case.name in _CASES)]
-    courses = [_Course(case) for case in cases[: 2 if quick else None]]
+    scenarios = [_Scenario(case) for case in cases[: 2 if quick else None]]
     orders = [(*order, "new_search") for order in itertools.permutations(_CHEAP)]
     orders.append(("new_search", *_CHEAP))
     rows: Rows = []
     for order in tqdm(orders, "fallbacks", leave=False, disable=None):
         seeds = range(1 if quick else 6)
-        times, cpu, fallbacks = np.array([c.run(order, s) for c in courses for s in seeds]).T
+        times, cpu, fallbacks = np.array([c.run(order, s) for c in scenarios for s in seeds]).T
         rows.append(
             {
                 "order": " > ".join(order),
@@ -49,13 +64,17 @@ def run(out: Path, quick: bool) -> Rows:
                 "mean time / nominal": float(times.mean()),
                 "fallbacks per run": float(fallbacks.mean()),
                 "cpu ms per run": 1e3 * float(cpu.mean()),
-                "in use": "yes" if order == TimeOptimalMPC._fallbacks else "",
+                "in use": "yes" if _arranged(order) == Shortening.fallbacks else "",
             }
         )
     return rows
 
 
-class _Course:
+def _arranged(order: tuple[str, ...]) -> tuple[Fallback, ...]:
+    return tuple(f for name in order for f in Shortening.fallbacks if isinstance(f, _KINDS[name]))
+
+
+class _Scenario:
     """One problem, with its controller and a true plant whose inputs have another gain."""
 
     def __init__(self, case: Case) -> None:
@@ -68,8 +87,8 @@ class _Course:
     def run(self, order: tuple[str, ...], seed: int) -> tuple[float, float, int]:
         """Return the arrival time over the nominal one, the later steps' seconds, and a count."""
         case, mpc, random = self._case, self._mpc, np.random.default_rng(seed)
-        mpc._fallbacks = order
         mpc.reset()
+        mpc._supervisor.timing.fallbacks = _arranged(order)
         gain, x = random.uniform(0.9, 1.1), np.array(case.start, dtype=float)
         time, cpu, fallbacks = 0.0, 0.0, 0
         for step in range(_MOST_STEPS):

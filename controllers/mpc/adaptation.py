@@ -93,7 +93,7 @@ class Schedule:
     """
 
     def __init__(self, rule: Adaptation, N_min: int, N_max: int) -> None:
-        self._rule, self._N_min, self._N_max = rule, N_min, N_max
+        self._rule, self.N_min, self._N_max = rule, N_min, N_max
         self.start(N_min)
 
     def start(self, N: int) -> None:
@@ -104,7 +104,7 @@ class Schedule:
         self.message = ""
         if wanted > self._N_max:
             self.message = f"N_max caps the grid at {self._N_max} intervals, not {wanted}."
-        return min(max(wanted, self._N_min), self._N_max)
+        return min(max(wanted, self.N_min), self._N_max)
 
     def advance(self, intervals: float, dt: float) -> int:
         """Return the N that follows, after this many intervals of length `dt`."""
@@ -122,6 +122,10 @@ class Schedule:
             dt *= max(before - 1, 1) / N
         self.N, self._credit = N, passed - count
         return N
+
+    def would_shrink(self, N: int, dt: float) -> bool:
+        """Tell whether the rule lets go of intervals of this length."""
+        return bool(self._rule.next_N(N, dt) < N)
 
     def follow(self, N: int, borrowed: bool) -> None:
         """Go on from the N of a new plan; `borrowed` if a fallback has chosen it."""

@@ -6,16 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ...hypergraph import ModelError, Numbering, cost, inequality
+from ...hypergraph import ModelError, cost, inequality
 from ...hypergraph.arguments import Array, as_positive
-from ...plants import Plant
-from ...solvers import Solver, Start
-from ..planning.scales import Scales
-from ..problem.horizon import Horizon
+from ...plants import Plant, as_plant
+from ...solvers import Solver
+from ..planning.optimal_control import OptimalControl
+from ..problem.bounds import as_measurement
 from ..problem.integrators import Integrator
-from ..problem.model import Model
-from ..problem.trajectory import Trajectory
-from .fixed_step import Ends, FixedStepMPC
+from ..problem.parameters import Parameter, Signal
+from ..problem.plan import Plan
+from ..problem.terms import Field, Term, stage
+from ..problem.trajectory import Scales, Trajectory
+from .quadratic import as_sample_time
+from .receding import Preset
+from .task import Task
 
 # Beside a weight much above this, the first ones would be lost in rounding.
 _HEAVIEST = 1e10
@@ -35,40 +39,47 @@ def _weighted(slack: Any, weight: float) -> float:
     return weight * sum(slack)
 
 
-class _SlackHorizon(Horizon):
-    """A horizon of fixed length with a slack vertex beside each state but the first."""
+class _Slack(Field):
+    """An upper limit on the distance of each state from the target, at the end of each interval."""
 
-    def __init__(self, model: Model, sample: Trajectory, weights: Array) -> None:
-        self._weights = weights
-        super().__init__(model, sample)
+    name = "slack"
 
-    def _add_edges(self) -> None:
-        super()._add_edges()
-        graph, plant = self.graph, self.model.plant
-        zeros, order = np.zeros((self.capacity, plant.n_states)), Numbering("stage", 1, 3)
-        self._slack = graph.add_vertices("slack", zeros, labels=plant.state_names, numbering=order)
-        weights = graph.add_vertices("weight", self._weights, fixed=True, numbering=order)
-        self._target = graph.add_vertex("target", zeros[0], fixed=True)
-        self._counted = graph.add_vertex("counted", zeros[0], fixed=True)
-        ends = (self.x[1:], self._slack, self._target, self._counted)
-        self._follow("distance", graph.add_edges(_below_slack, *ends, numbering=order), 0)
-        graph.add_edges(_weighted, self._slack, weights, numbering=order)
+    def __init__(self, plant: Plant, weights: Array) -> None:
+        self.labels, self._weights = plant.state_names, weights
+        self.target, self.counted = (
+            Parameter(name, np.zeros(plant.n_states)) for name in ("target", "counted")
+        )
 
-    def load(self, guess: Trajectory, start: Array, target: Array) -> Start:
-        """Load a guess, with the slacks at the distances that it has."""
-        counted = target == target
-        goal = np.where(counted, target, 0.0)
-        self._values[self._target.span], self._values[self._counted.span] = goal, counted
-        self._values[self._slack.span] = (counted * np.abs(guess.states[1:] - goal)).ravel()
-        return super().load(guess, start, target)
+    def guess(self, trajectory: Trajectory) -> Array:
+        """Return the distances themselves."""
+        return self.counted.value * np.abs(trajectory.states[1:] - self.target.value)
 
-    def set_scales(self, scales: Scales) -> None:
+    def scale(self, scales: Scales, N: int) -> Array:
         """Scale dear slacks down, so that the early stages do not vanish in the tolerance."""
-        super().set_scales(scales)
-        self._scales[self._slack.span] = np.outer(self._weights**-0.5, scales.states).ravel()
+        weights = self._weights[np.linspace(0, len(self._weights) - 1, N).round().astype(int)]
+        return np.outer(weights**-0.5, scales.states)
 
 
-class L1MPC(FixedStepMPC):
+class _L1Problem(OptimalControl):
+    def __init__(self, plant: Any, N: int, dt: Any, theta: float, **options: Any) -> None:
+        plant = as_plant(plant)
+        super().__init__(plant, N, dt_bounds=2 * (as_sample_time(plant, dt),), **options)
+        weights = np.exp(np.minimum(np.log(theta) * np.arange(self.N + 1), np.log(_HEAVIEST)))
+        slack = self._slack = _Slack(plant, weights[1:])
+        for edge_type, arguments in (
+            (_below_slack, (stage.x, slack, slack.target, slack.counted)),
+            (_weighted, (slack, Signal("weight", weights, self.N))),
+        ):
+            self._add_term(
+                Term(edge_type.frozen(), arguments, edge_type.name, power=0, after_start=True)
+            )
+
+    def aim_at(self, target: Array) -> None:
+        self._slack.counted._value[:] = counted = ~np.isnan(target)
+        self._slack.target._value[:] = np.where(counted, target, 0.0)
+
+
+class L1MPC(Preset):
     """Time-optimal MPC by an l1 norm (Verschueren et al., 2017).
 
     It minimises the sum of theta^k |x_k - x_target|_1 over N intervals, and ends at the target.
@@ -84,9 +95,13 @@ class L1MPC(FixedStepMPC):
         The sample time.
     theta : float
         The growth of the weights from one step to the next; at least 1. They stop at 1e10.
-    u_bounds, x_bounds, integrator, solver
-        As in `MinimumTime`.
+    u_bounds, x_bounds, du_bounds, integrator, solver
+        As in `OptimalControl`. So are the methods that add edges, parameters and signals.
+    deadline, iterations
+        As in `MPC`.
     """
+
+    _definition: _L1Problem
 
     def __init__(
         self,
@@ -97,19 +112,34 @@ class L1MPC(FixedStepMPC):
         *,
         u_bounds: Any = None,
         x_bounds: Any = None,
-        integrator: str | Integrator = "rk4",
+        du_bounds: Any = None,
+        integrator: str | Integrator | None = None,
         solver: str | Solver = "auto",
+        deadline: float | None = None,
+        iterations: int | None = None,
     ) -> None:
-        super().__init__(plant, N, dt, (u_bounds, x_bounds), integrator, solver)
+        options = {"u_bounds": u_bounds, "x_bounds": x_bounds, "du_bounds": du_bounds}
+        options |= {"integrator": integrator, "solver": solver}
         self._theta = as_positive(theta, "theta")
         if self._theta < 1:
             raise ModelError(f"theta must be at least 1, not {theta!r}")
+        super().__init__(_L1Problem(plant, N, dt, self._theta, **options), deadline, iterations)
 
     theta = property(lambda self: self._theta, doc="The growth of the weights.")
 
-    def _aim(self, ends: Ends) -> None:
-        """Do nothing, since the horizon passes its target on to the cost."""
+    def _before_solving(self, task: Task) -> None:
+        self._definition.aim_at(task.aim.target)
 
-    def _new_horizon(self, sample: Trajectory) -> Horizon:
-        logs = np.minimum(np.log(self._theta) * np.arange(1, self.N + 1), np.log(_HEAVIEST))
-        return _SlackHorizon(self._model, sample, np.exp(logs))
+    def solve(self, x_start: Any, x_target: Any, check: bool = True) -> Plan:
+        """Plan once, from straight states and zero input. The closed loop is not affected.
+
+        Parameters
+        ----------
+        x_start, x_target : array_like or dict
+            As `x` and `x_target` of `step`.
+        check : bool
+            Whether a failure raises `SolveError`. If not, the plan has `converged` false.
+        """
+        start = as_measurement(x_start, "x_start", self.plant.state_names)
+        self._definition.aim_at(self._definition._problem().ends(start, x_target).target)
+        return self._definition.solve(start, x_target, guess="line", check=check)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,27 +10,23 @@ import numpy as np
 from ...hypergraph import ModelError
 from ...hypergraph.arguments import Array, as_count, as_positive, as_vector
 from ..command import Command
-from ..dual_mode.lqr import clip
-from ..planning.minimum_time import MinimumTime, check_size
-from ..problem.model import Bounds
-from .adaptation import Adaptation, Schedule, Shrinking
-from .course import Course
-from .pilot import Pilot
-from .replanning import Replanner, Task
-from .softening import report_bounds, where_defined
-from .steady import SteadyInput
-
-# A fifth of the deadline is kept for the check of a result and the command, within these seconds.
-_LEAST_RESERVE, _MOST_RESERVE = 2e-4, 1e-3
-_MESSAGES = {
-    "optimal": "The target is reached.",
-    "previous_plan": "The solve failed or ran out of time.",
-    "deadline": "The solve ran out of time, and goes on at the next step.",
-    "no_plan": "No plan was found.",
-}
+from ..planning.optimal_control import check_size
+from ..planning.solvable import Solvable, as_via
+from ..problem.bounds import by_position
+from ..problem.phase import Phase
+from ..problem.problem import Ends, Problem
+from .adaptation import Adaptation, Shrinking
+from .landing import Landing
+from .loop import Loop
+from .memory import ON_PLAN
+from .replanner import Replanner
+from .supervisor import Choice, meets_terminal_edges
+from .task import Task
+from .timing import FewestSteps, Shortening, Timing
+from .watchdog import Watchdog
 
 
-class TimeOptimalMPC:
+class TimeOptimalMPC(Loop):
     """Solve a minimum-time problem at each step, and apply its first input for its own dt.
 
     `step` returns an input within the bounds and rate limits whatever happens.
@@ -39,11 +34,13 @@ class TimeOptimalMPC:
 
     ================  ======================================================================
     optimal           from the problem as stated
-    outside_bounds    the same, but the measured state is outside `x_bounds`
+    unfinished        from a warm start that `iterations` has ended
+    outside_bounds    the measured state breaks `x_bounds` or a constraint on the state
+    no_progress       from the problem as stated, but the loop is not getting closer
     previous_plan     from the rest of the last plan
     longer_horizon    with more time or intervals than the warm start had
     softened          from a plan that may miss state constraints and the target
-    new_search        from a search, after the warm start failed
+    new_search        from a search, after the warm start failed or in a deadline's spare time
     deadline          from a solve that the deadline cut short, and that the next step resumes
     no_plan           nothing worked; it is the steady input at the target, or the nearest to 0
     ================  ======================================================================
@@ -52,191 +49,177 @@ class TimeOptimalMPC:
 
     Parameters
     ----------
-    problem : MinimumTime
-        Its N is that of a fresh horizon. Its parameters and edges may change between steps.
+    problem : MinimumTime, OptimalControl or Phases
+        Its duration must be free, and its N is that of a fresh horizon. Its parameters, bounds
+        and edges may change between steps. Each phase is dropped once it is passed.
     N_min : int, optional
-        The shortest horizon; by default 3, or the problem's N if that is less.
+        The shortest horizon; by default 3, or 1 for a discrete plant.
     adaptation : Adaptation, optional
-        Chooses N for the next step. The default is `Shrinking`.
+        Chooses N for the next step, in the last phase. The default is `Shrinking`.
     N_max : int, optional
         The longest horizon. Defaults to that of the adaptation, or to four times the problem's N.
     deadline : float, optional
         Seconds within which each step returns, apart from the first, which compiles.
+    iterations : int, optional
+        Ends each warm start after so many iterations: the real-time iteration.
+    via : sequence, optional
+        Points to pass on the way, as in `OptimalControl.solve`. `reset` begins with them anew.
+    tolerance : float, array_like or dict, optional
+        Within this distance of the target in every state, rest on the steady input.
+    margin : float
+        The share of the inputs' bounds that a plan keeps in reserve after its first interval, for
+        a plant that is weaker than its model.
     """
-
-    # What to try when the warm start fails. `hyperocp bench` compares other orders.
-    _fallbacks: tuple[str, ...] = ("previous_plan", "longer_horizon", "softened", "new_search")
 
     def __init__(
         self,
-        problem: MinimumTime,
+        problem: Solvable,
         N_min: int | None = None,
         *,
         adaptation: Adaptation | None = None,
         N_max: int | None = None,
         deadline: float | None = None,
+        iterations: int | None = None,
+        via: Any = None,
+        tolerance: Any = None,
+        margin: float = 0.0,
     ) -> None:
-        if not isinstance(problem, MinimumTime):
-            raise ModelError(f"problem must be a MinimumTime, not {problem!r}")
+        if not isinstance(problem, Solvable):
+            raise ModelError(f"problem must be a MinimumTime or Phases, not {problem!r}")
+        self._via = as_via(via)
+        self._points_on_the_way = self._via and len(self._via)  # type: ignore[assignment]
+        stated = problem._problem(self._points_on_the_way)
+        plant, N = stated.phases[-1].plant, stated.counts[-1]
+        if (
+            not stated.has_free_time
+            and problem._fewest_steps(stated) is None
+            and not stated.is_minimum_time
+        ):
+            raise ModelError("problem must have a free duration; use MPC for a fixed one")
+        if len({phase.plant.n_inputs for phase in stated.phases}) > 1:
+            raise ModelError("problem must have the same number of inputs in all phases")
         adaptation = Shrinking() if adaptation is None else adaptation
         if isinstance(adaptation, type) or not isinstance(adaptation, Adaptation):
             raise ModelError(f"adaptation must be an object with next_N(N, dt), not {adaptation!r}")
-        self._problem, self._adaptation = problem, adaptation
+        self._adaptation, longest = adaptation, max(stated.counts)
         if N_max is None:
-            N_max = getattr(adaptation, "N_max", problem.N + min(3 * problem.N, 1000))
-        self._N_max = check_size(problem.plant, N_max, "N_max")
-        self._N_min = min(3, problem.N, self.N_max) if N_min is None else as_count(N_min, "N_min")
-        if self.N_min > min(problem.N, self.N_max):
+            N_max = getattr(adaptation, "N_max", longest + min(3 * longest, 1000))
+        self._N_max = most = check_size(plant, N_max, "N_max")
+        self._N_min = (
+            min(1 if plant.dt else 3, N, most) if N_min is None else as_count(N_min, "N_min")
+        )
+        if self.N_min > min(N, most):
             raise ModelError(
-                f"N_min = {self.N_min} exceeds the problem's N, {problem.N}, or N_max, {N_max}"
+                f"N_min = {self.N_min} exceeds the problem's N, {N}, or N_max, {N_max}"
             )
-        self.deadline = deadline
-        self._has_rates = bool(np.isfinite(problem.du_bounds).any())
-        self._has_bounds = bool(np.isfinite(problem.x_bounds).any())
-        self._replanner: Replanner | None = None
-        self._steady = SteadyInput()
-        self.reset()
+        self._tolerance = None if tolerance is None else _as_tolerance(tolerance, plant.state_names)
+        self._margin = as_positive(margin, "margin", zero=True)
+        if self._margin >= 1:
+            raise ModelError(f"margin must be a share below 1, such as 0.1, not {margin!r}")
+        self._landing = Landing(plant.n_inputs)
+        super().__init__(problem, deadline, iterations)
+        if self._via:
+            stated.ends(np.full(plant.n_states, np.nan), None, self._via)
 
     def __repr__(self) -> str:
         return f"TimeOptimalMPC({self.problem!r}, N_min={self.N_min}, {self.adaptation!r})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_replanner": None}
-
-    problem = property(lambda self: self._problem, doc="The problem that each step solves.")
+    problem = property(lambda self: self._definition, doc="The problem that each step solves.")
     adaptation = property(lambda self: self._adaptation, doc="The rule that chooses N.")
     N_min = property(lambda self: self._N_min, doc="The shortest horizon.")
     N_max = property(lambda self: self._N_max, doc="The longest horizon.")
-    plant = property(lambda self: self.problem.plant, doc="The model.")
-    u_bounds = property(lambda self: self.problem.u_bounds, doc="Lower and upper inputs.")
-    x_bounds = property(lambda self: self.problem.x_bounds, doc="Lower and upper states.")
-    du_bounds = property(lambda self: self.problem.du_bounds, doc="Lower and upper input rates.")
-
-    @property
-    def deadline(self) -> float | None:
-        """The seconds that a step may take, or None. It can be changed between steps."""
-        return self._deadline
-
-    @deadline.setter
-    def deadline(self, seconds: float | None) -> None:
-        self._deadline = None if seconds is None else as_positive(seconds, "deadline")
+    tolerance = property(lambda self: self._tolerance, doc="How near the target it rests, or None.")
+    margin = property(lambda self: self._margin, doc="The share of the inputs kept in reserve.")
 
     def reset(self, last_input: Any = None) -> None:
-        """Start again with a fresh horizon. Rate limits will hold against `last_input`."""
-        size = self.plant.n_inputs
-        self._u = None if last_input is None else as_vector(last_input, "last_input", size)
-        self._dt = 0.0
-        self._schedule = Schedule(self.adaptation, self.N_min, self.N_max)
-        self._pilot = Pilot(self.plant.n_states, self._fallbacks)
-        if self._replanner:
-            self._replanner.forget()
+        """Start again at time 0, with a fresh horizon. Rate limits hold against `last_input`."""
+        super().reset(last_input)
+        self._watchdog, self._watched, self._is_stuck = Watchdog(), b"", False
 
-    def prepare(self, x: Any, x_target: Any) -> None:
-        """Compile everything now, so that not even the first step has to.
+    def _new_timing(self) -> Timing:
+        if self._definition._problem(self._points_on_the_way).has_free_time:
+            return Shortening(self._adaptation, self._N_min, self.N_max)
+        return FewestSteps(self._N_min, self.N_max, searches=True)
 
-        Call it again after adding an edge to the problem. With a deadline, it also finds a plan
-        for a first step near `x`.
+    def _derived(self, problem: Problem) -> Problem:
+        if max(problem.counts) > self.N_max:
+            problem = Problem(problem.phases, tuple(min(N, self.N_max) for N in problem.counts))
+        if self._margin:
+            problem = problem.mapped(self._with_reserve)
+        return self._landing.added_to(problem)
+
+    def _with_reserve(self, phase: Phase) -> Phase:
+        rest = phase.resting_input
+        lower, upper = (rest + (1 - self._margin) * (side - rest) for side in phase.u_bounds)
+        return replace(phase, u_bounds=(lower, upper))
+
+    def _posed(self, problem: Problem, start: Array, x_target: Any, t: float) -> tuple[Ends, Ends]:
+        ends = problem.ends(start, x_target, self._via, t, passed=self._supervisor.memory.phase)
+        return ends, ends
+
+    def _before_solving(self, task: Task) -> None:
+        if self._definition._problem(self._points_on_the_way).phases[-1].limits_rates:
+            u, holds = self._steady_input(task.aim)
+            self._landing.aim(u if holds and not np.isnan(task.aim.target).any() else None)
+
+    def _chosen(self, planner: Replanner, task: Task, held: float) -> Choice:
+        if self._tolerance is not None and self._may_rest(planner, task, self._tolerance):
+            self._supervisor.forget_plan()
+            self._watchdog.restart()
+            return None, "optimal"
+        active, status = self._supervisor.choose(planner, task)
+        target = task.aim.target.tobytes()
+        if active is None or target != self._watched:
+            self._watchdog.restart()
+        self._watched, self._is_stuck = target, False
+        if active is not None and self._watchdog.is_stuck(active.time_left, held):
+            # At its target, a loop keeps making small moves against noise.
+            self._is_stuck = (
+                _distance(planner, task, 2 * ON_PLAN * self._supervisor.memory.scales) > 1
+            )
+            if not self._is_stuck:
+                self._watchdog.restart()
+        return active, status
+
+    def _may_rest(self, planner: Replanner, task: Task, tolerance: Array) -> bool:
+        """Tell whether the state is near enough, and no move is on its last stretch.
+
+        A move that stopped at the very edge would begin again at the least noise.
         """
-        start, target = self._problem._model.ends(x, x_target, "x")
-        tools = self._prepared(start, target)
-        if self.deadline:
-            if self._has_rates:
-                tools.limit_rates(self.u_bounds, target)
-            plan = tools.searched(Task(start, target, tools.fresh_N, math.inf))
-            tools.first = plan if plan.converged else None
+        distance, memory = _distance(planner, task, tolerance), self._supervisor.memory
+        if (
+            distance > 1
+            or len(task.ends.points) > 2
+            or (distance > 0.5 and memory.is_on_plan(planner, task))
+        ):
+            return False
+        return meets_terminal_edges(planner.phase(task), task.ends)
 
-    def _prepared(self, start: Array, target: Array) -> Replanner:
-        """Return the graphs for the problem as it is now."""
-        model = self._problem._model
-        if self._replanner is None or self._replanner.model is not model:
-            start = where_defined(model, start)
-            task = Task(start, target, min(self.problem.N, self.N_max), math.inf)
-            self._steady(model, start, target)
-            self._replanner = Replanner(model, self.problem.solver, task, self.N_max)
-            self._pilot.doubt()
-        return self._replanner
-
-    def step(self, x: Any, x_target: Any, *, elapsed: float | None = None) -> Command:
-        """Return the command for a measured state.
-
-        Parameters
-        ----------
-        x, x_target : array_like
-            The state, which may be outside its bounds, and the target, with None where free.
-        elapsed : float, optional
-            The time since the last step, if that was not its command's `dt`.
-
-        Raises
-        ------
-        ModelError
-            For a bad argument, such as a NaN in `x`. The controller is then as it was before.
-        """
-        started = time.perf_counter()
-        model, tools, pilot = self._problem._model, self._replanner, self._pilot
-        measured, target = model.ends(x, x_target, "x")
-        held = self._dt if elapsed is None else as_positive(elapsed, "elapsed", zero=True)
-        deadline = math.inf
-        if tools is None or tools.model is not model:
-            tools = self._prepared(measured, target)
-        elif self._deadline:
-            reserve = min(max(0.2 * self._deadline, _LEAST_RESERVE), _MOST_RESERVE)
-            deadline = started + max(self._deadline - reserve, 0.6 * self._deadline)
-        window = model.u_bounds
-        if self._has_rates:
-            window = self._input_window(held if self._dt or elapsed is not None else None)
-            tools.limit_rates(window, target)
-        start = where_defined(model, measured) if self._has_bounds else measured
-        task = Task(start, target, self._next_N(held), deadline)
-        command = self._command(task, *pilot.choose(tools, task, held), elapsed)
-        # A plan that was just solved has its first input inside the window.
-        solved = command.status == "optimal" and command.plan is not None and not self._has_rates
-        command.u = command.u.copy() if solved else clip(command.u, *window)
-        if self._has_bounds:
-            report_bounds(command, model, measured, pilot.scales)
-        self._u, self._dt = command.u.copy() if self._has_rates else None, command.dt
-        command.cpu_time = time.perf_counter() - started
+    def _command(self, task: Task, phase: Phase, choice: Choice, elapsed: float | None) -> Command:
+        command = super()._command(task, phase, choice, elapsed)
+        if choice[0] is not None and self._is_stuck:
+            advice = (
+                "The loop is not getting closer to its target; the model may be off, see margin."
+            )
+            command.message = f"{advice} {command.message}".strip()
+            command.status = (
+                "no_progress" if command.status in ("optimal", "unfinished") else command.status
+            )
         return command
 
-    def _input_window(self, held: float | None) -> Bounds:
-        """Return the inputs that the bounds and the rate limits allow now."""
-        if self._u is None:
-            return self.u_bounds
-        if held is None:
-            held = self._pilot.hold_time(self._problem.dt_bounds)
-        # An unlimited input stays unlimited when no time has passed.
-        span = max(held, np.finfo(float).tiny)
-        lower, upper = (clip(self._u + span * rate, *self.u_bounds) for rate in self.du_bounds)
-        return lower, upper
 
-    def _next_N(self, held: float) -> int:
-        course = self._pilot.course
-        if course is None:
-            self._schedule.start(self.problem.N)
-            return self._schedule.N
-        dt = course.dt
-        return self._schedule.advance(1.0 if held == self._dt or dt <= 0 else held / dt, dt)
+def _distance(planner: Replanner, task: Task, sizes: Array) -> float:
+    """Return the largest distance of a state from its target, in units of the given sizes."""
+    gaps = np.abs(planner.phase(task).plant.difference(task.aim.start, task.aim.target))
+    return float(np.fmax.reduce(gaps / np.maximum(sizes, 1e-300), initial=0.0))
 
-    def _command(
-        self, task: Task, course: Course | None, status: str, elapsed: float | None
-    ) -> Command:
-        pilot, bounds = self._pilot, self._problem.dt_bounds
-        if course is None:
-            # There is no time left to find the steady input of a new target.
-            late = status == "deadline"
-            u = self._steady.last if late else self._steady(self._problem._model, *task.ends)
-            dt = pilot.hold_time(bounds)
-            return Command(u, dt, task.N, "mpc", status, 0.0, None, _MESSAGES[status])
-        plan, message = course.plan, self._schedule.message
-        if status == "previous_plan":
-            u = course.input(float(elapsed) if self._has_rates and elapsed else None)
-            dt = max(float(plan.time[course.due + 1]) - course.age, bounds[0])
-            return Command(u, dt, task.N, "mpc", status, 0.0, plan, _MESSAGES[status])
-        dt = course.dt
-        if status == "deadline":
-            dt, message = min(dt, pilot.hold_time(bounds)), _MESSAGES[status]
-        elif plan.N != task.N:
-            self._schedule.follow(plan.N, borrowed=status != "optimal")
-        if status in ("softened", "deadline"):
-            # Such a plan may stand still, and the loop's clock must go on.
-            dt = max(dt, 0.1 * pilot.hold_time(bounds))
-        return Command(plan._first_input(), dt, plan.N, "mpc", status, 0.0, plan, message)
+
+def _as_tolerance(tolerance: Any, names: tuple[str, ...]) -> Array:
+    if isinstance(tolerance, dict):
+        tolerance = by_position(tolerance, "tolerance", names, None)
+    sizes = as_vector(
+        tolerance, "tolerance", len(names), missing=np.inf, broadcast=True, finite=False
+    )
+    if not (sizes > 0).all():
+        raise ModelError(f"tolerance must be positive, not {tolerance!r}")
+    return sizes

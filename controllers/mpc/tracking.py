@@ -6,67 +6,35 @@ from typing import Any
 
 import numpy as np
 
-from ...hypergraph import ModelError, least_squares
-from ...hypergraph.arguments import as_count
-from ...plants import Plant, as_plant
+from ...hypergraph import ModelError
+from ...hypergraph.arguments import Array, as_count
+from ...plants import Plant
 from ...solvers import Solver
-from ..dual_mode.ellipse import as_quadratic
-from ..planning.minimum_time import check_size
+from ...solvers.dispatch import conclude
+from ..planning.guess import Guess
+from ..planning.line import straight_line
+from ..planning.optimal_control import check_size
 from ..planning.planner import solve_from
+from ..problem.bounds import as_measurement
 from ..problem.horizon import Horizon
 from ..problem.integrators import Integrator
 from ..problem.plan import Plan
-from ..problem.terms import Parameter, Term, stage
-from ..problem.trajectory import Trajectory
-from .fixed_step import Ends, FixedStepMPC, shifted
+from ..problem.problem import Ends, Problem
+from ..problem.trajectory import Path
+from .quadratic import QuadraticProblem, as_reference
+from .receding import Preset
+from .task import Task
+from .timing import FewestSteps, Timing, walk
 
 
-@least_squares(linear=True)
-def _deviation(value: Any, goal: Any, root: Any) -> Any:
-    size = len(value)
-    return [
-        sum([root[size * i + j] * (value[j] - goal[j]) for j in range(size)]) for i in range(size)
-    ]
-
-
-class _Quadratic:
-    """The cost (v - goal)' W (v - goal), as an edge whose goal and weights are parameters."""
-
-    def __init__(self, weights: Any, name: str, size: int, reads: stage, terminal: bool) -> None:
-        values, vectors = np.linalg.eigh(as_quadratic(weights, name, size, singular=True))
-        self._full_root = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T
-        self._goal = Parameter(f"goal of {name}", np.zeros(size))
-        self._root = Parameter(f"root of {name}", self._full_root.ravel())
-        arguments = (reads, self._goal, self._root)
-        self.term = Term(_deviation.frozen(), arguments, f"cost {name}", terminal)
-
-    def aim(self, goal: Any) -> None:
-        """Set the goal. Components that are NaN cost nothing."""
-        given = goal == goal
-        self._goal.value[:] = np.where(given, goal, 0.0)
-        self._root.value[:] = (self._full_root * given).ravel()
-
-
-class _QuadraticMPC(FixedStepMPC):
-    def _costs(self, plant: Plant, Q: Any, R: Any, P: Any = None) -> tuple[Term, ...]:
-        plant = as_plant(plant)
-        self._input_cost = _Quadratic(R, "R", plant.n_inputs, stage.u, False)
-        self._state_costs = [_Quadratic(Q, "Q", plant.n_states, stage.x_next, False)]
-        if P is not None:
-            self._state_costs.append(_Quadratic(P, "P", plant.n_states, stage.x, True))
-        return tuple(cost.term for cost in (*self._state_costs, self._input_cost))
-
-    def _aim(self, ends: Ends) -> None:
-        self._input_cost.aim(self._steady(self._model, *ends))
-        for cost in self._state_costs:
-            cost.aim(ends[1])
-
-
-class TrackingMPC(_QuadraticMPC):
+class TrackingMPC(Preset):
     """Ordinary MPC: a quadratic cost over a horizon of fixed length, with a free end.
 
     Each interval costs e' Q e + v' R v, where e is the distance of its final state from the
-    target, and v that of its input from the target's steady input, if it has one.
+    target, and v that of its input from the one that comes nearest to holding the target.
+
+    `step` also takes a reference, of shape (states, N + 1) with a column per node, and NaN where
+    it is free. v is then measured from the inputs that come nearest to following it.
 
     Parameters
     ----------
@@ -77,12 +45,16 @@ class TrackingMPC(_QuadraticMPC):
     dt : float
         The sample time.
     Q, R : array_like
-        The weights of states and inputs: matrices, diagonals or scalars.
+        The weights of states and inputs: matrices, diagonals, scalars or dicts by name.
     P : array_like, optional
         A further weight on the last state.
-    u_bounds, x_bounds, integrator, solver
-        As in `MinimumTime`.
+    u_bounds, x_bounds, du_bounds, integrator, solver
+        As in `OptimalControl`. So are the methods that add edges, parameters and signals.
+    deadline, iterations
+        As in `MPC`.
     """
+
+    _definition: QuadraticProblem
 
     def __init__(
         self,
@@ -95,22 +67,64 @@ class TrackingMPC(_QuadraticMPC):
         P: Any = None,
         u_bounds: Any = None,
         x_bounds: Any = None,
-        integrator: str | Integrator = "rk4",
+        du_bounds: Any = None,
+        integrator: str | Integrator | None = None,
         solver: str | Solver = "auto",
+        deadline: float | None = None,
+        iterations: int | None = None,
     ) -> None:
-        terms = self._costs(plant, Q, R, P)
-        super().__init__(plant, N, dt, (u_bounds, x_bounds), integrator, solver, terms)
+        options = {"u_bounds": u_bounds, "x_bounds": x_bounds, "du_bounds": du_bounds}
+        options |= {"integrator": integrator, "solver": solver}
+        problem = QuadraticProblem(plant, N, dt, (Q, R, P), reference=True, **options)
+        self._free = np.full(problem.plant.n_states, np.nan)
+        super().__init__(problem, deadline, iterations)
 
-    def _fixed_ends(self, ends: Ends) -> Ends:
-        return ends[0], np.full(len(ends[0]), np.nan)
+    @property
+    def preview(self) -> Array:
+        """The times of a reference's columns, counted from the present step."""
+        return self.dt * np.arange(self.N + 1)
 
-    def _optimize(self, horizon: Horizon, solver: Solver, guess: Trajectory, ends: Ends) -> Plan:
-        plan = solve_from(horizon, solver, guess, self._fixed_ends(ends))
-        plan._target = ends[1]
+    def _posed(self, problem: Problem, start: Array, x_target: Any, t: float) -> tuple[Ends, Ends]:
+        plant = problem.phases[0].plant
+        given = as_reference(x_target, plant.state_names, problem.counts[0])
+        if given is None:
+            self._reference, aim = None, problem.ends(start, x_target, None, t)
+        else:
+            if plant.angles or plant.quaternions:
+                given = plant.normalize(given)
+                for k in range(given.shape[1]):
+                    given[:, k] = plant.nearest(given[:, k], given[:, k - 1] if k else start)
+            self._reference, aim = given, Ends((plant.normalize(start), given[:, -1].copy()), t)
+        return Ends((aim.start, self._free), t), aim
+
+    def _before_solving(self, task: Task) -> None:
+        steady, aim = self._steady_targets(), task.aim
+        if self._reference is None:
+            self._definition.aim_at(steady, aim.start, aim.target, aim.t_start)
+        else:
+            self._definition.aim_along(steady, aim.start, self._reference, aim.t_start)
+
+    def solve(self, x_start: Any, x_target: Any, check: bool = True) -> Plan:
+        """Plan once, from straight states and zero input. The closed loop is not affected.
+
+        Parameters
+        ----------
+        x_start, x_target : array_like or dict
+            As `x` and `x_target` of `step`.
+        check : bool
+            Whether a failure raises `SolveError`. If not, the plan has `converged` false.
+        """
+        problem = self._definition._problem()
+        start = as_measurement(x_start, "x_start", self.plant.state_names)
+        ends, aim = self._posed(problem, start, x_target, 0.0)
+        self._before_solving(Task(ends, aim, self.N))
+        line = Guess(np.array(aim.points).T, problem.phases[0].resting_input, self.N * self.dt)
+        plan = self._definition.solve(start, guess=line, check=check)
+        plan._ends = aim
         return plan
 
 
-class Tompc(_QuadraticMPC):
+class Tompc(Preset):
     """TOMPC (Van den Broeck, Diehl and Swevers, 2011): the fewest steps of a fixed length.
 
     It solves the problem of `TrackingMPC` with the target as its end, and moves N by one until
@@ -129,9 +143,13 @@ class Tompc(_QuadraticMPC):
     N_min, N_max : int, optional
         The limits of the search. The defaults are 3, or N if that is less, and the larger of
         100 and 2 N. Near the target, a larger `N_min` gives gentler inputs.
-    u_bounds, x_bounds, integrator, solver
-        As in `MinimumTime`.
+    u_bounds, x_bounds, du_bounds, integrator, solver
+        As in `OptimalControl`. So are the methods that add edges, parameters and signals.
+    deadline, iterations
+        As in `MPC`.
     """
+
+    _definition: QuadraticProblem
 
     def __init__(
         self,
@@ -145,42 +163,58 @@ class Tompc(_QuadraticMPC):
         N_max: int | None = None,
         u_bounds: Any = None,
         x_bounds: Any = None,
-        integrator: str | Integrator = "rk4",
+        du_bounds: Any = None,
+        integrator: str | Integrator | None = None,
         solver: str | Solver = "auto",
+        deadline: float | None = None,
+        iterations: int | None = None,
     ) -> None:
-        terms = self._costs(plant, Q, R)
-        super().__init__(plant, N, dt, (u_bounds, x_bounds), integrator, solver, terms)
-        self._N_min = min(3, self.N) if N_min is None else as_count(N_min, "N_min")
-        N_max = max(100, 2 * self.N) if N_max is None else N_max
-        self._capacity = check_size(self.plant, N_max, "N_max")
-        if not self.N_min <= self.N <= self.N_max:
+        options = {"u_bounds": u_bounds, "x_bounds": x_bounds, "du_bounds": du_bounds}
+        options |= {"integrator": integrator, "solver": solver}
+        problem = QuadraticProblem(plant, N, dt, (Q, R, None), reference=False, **options)
+        self._N_min = min(3, problem.N) if N_min is None else as_count(N_min, "N_min")
+        N_max = max(100, 2 * problem.N) if N_max is None else N_max
+        self._N_max = check_size(problem.plant, N_max, "N_max")
+        if not self.N_min <= problem.N <= self.N_max:
             raise ModelError(f"N = {N} must lie from N_min = {self.N_min} to N_max = {N_max}")
+        self._horizon: Horizon | None = None
+        super().__init__(problem, deadline, iterations)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_horizon": None}
 
     N_min = property(lambda self: self._N_min, doc="The shortest horizon.")
-    N_max = property(lambda self: self._capacity, doc="The longest horizon.")
+    N_max = property(lambda self: self._N_max, doc="The longest horizon.")
 
-    def _rest(self, plan: Plan, passed: int) -> Trajectory:
-        return shifted(plan._trajectory(), passed, max(plan.N - passed, self.N_min))
+    def _new_timing(self) -> Timing:
+        return FewestSteps(self.N_min, self.N_max, searches=False)
 
-    def _optimize(self, horizon: Horizon, solver: Solver, guess: Trajectory, ends: Ends) -> Plan:
-        tried = [solve_from(horizon, solver, guess, ends)]
-        best = tried[0]
-        if best.converged:
-            while best.N > self.N_min and tried[-1] is best:
-                shorter = self._squeezed(best._trajectory(), best.N - 1)
-                tried.append(solve_from(horizon, solver, shorter, ends))
-                best = tried[-1] if tried[-1].converged else best
-        while not best.converged and best.N < self.N_max and _may_be_too_short(best):
-            best = solve_from(horizon, solver, self._squeezed(guess, best.N + 1), ends)
-            tried.append(best)
-        for name in ("iterations", "total_time", "derivative_time"):
-            setattr(best.solution, name, sum(getattr(plan.solution, name) for plan in tried))
-        return best
+    def _before_solving(self, task: Task) -> None:
+        aim = task.aim
+        self._definition.aim_at(self._steady_targets(), aim.start, aim.target, aim.t_start)
 
-    def _squeezed(self, guess: Trajectory, N: int) -> Trajectory:
-        """Return the same path on N intervals of the sample time."""
-        return guess.resample(np.full(N, 1 / N))._replace(steps=np.full(N, self.dt))
+    def solve(self, x_start: Any, x_target: Any, check: bool = True) -> Plan:
+        """Plan once, from straight states and zero input. The closed loop is not affected.
 
+        Parameters
+        ----------
+        x_start, x_target : array_like or dict
+            As `x` and `x_target` of `step`.
+        check : bool
+            Whether a failure raises `SolveError`. If not, the plan has `converged` false.
+        """
+        problem, solver = self._definition._problem(), self._definition.solver
+        ends = problem.ends(as_measurement(x_start, "x_start", self.plant.state_names), x_target)
+        self._before_solving(Task(ends, ends, self.N))
+        line = straight_line(problem, ends, problem.counts, 1.0)
+        if self._horizon is None or self._horizon.problem is not problem:
+            self._horizon = Horizon(problem, line, ends, self.N_max)
+        horizon = self._horizon
 
-def _may_be_too_short(plan: Plan) -> bool:
-    return plan.solution.status not in ("invalid_number", "time_limit")
+        def solve(guess: Path, N: int) -> Plan:
+            leg = guess[0].resample(np.full(N, 1 / N))._replace(steps=np.full(N, self.dt))
+            return solve_from(horizon, solver, (leg,), ends)
+
+        plan = walk(solve_from(horizon, solver, line, ends), solve, line, self.N_min, self.N_max)
+        conclude(horizon.graph, plan.solution, check, solver.time_limit)
+        return plan

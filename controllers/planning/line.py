@@ -1,57 +1,96 @@
-"""The straight-line guess. It is compiled, since numpy would take a tenth of a quick solve."""
+"""The straight-line guess."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...hypergraph.arguments import Array
-from ...hypergraph.native import Entry, Floats, Struct
 from ..problem.grids import shares
-from ..problem.model import Model
-from ..problem.trajectory import Trajectory
+from ..problem.phase import Phase
+from ..problem.problem import Ends, Problem
+from ..problem.terms import stage
+from ..problem.trajectory import Path, Trajectory
 
 
-class _Points(Struct):
-    """The first and last row of `states` hold the two ends."""
-
-    N: int
-    width: int
-    duration: float
-    shares: Floats
-    steps: Floats
-    states: Floats
+@functools.lru_cache(maxsize=64)
+def _uniform(N: int) -> tuple[Array, Array]:
+    return np.full(N, 1 / N), np.linspace(0.0, 1.0, N + 1)[:, None]
 
 
-@Entry
-def _draw(p: _Points, task: int) -> int:
-    for i in range(p.width):
-        start, end = p.states[i], p.states[p.N * p.width + i]
-        end, passed = end if end == end else start, 0.0
-        for k in range(p.N):
-            p.steps[k] = p.duration * p.shares[k]
-            p.states[k * p.width + i] = start + passed * (end - start)
-            passed += p.shares[k]
-        p.states[p.N * p.width + i] = end
-    return 0
+def line_between(phase: Phase, start: Array, end: Array, N: int, tf: float) -> Trajectory:
+    """Return states on a line and inputs nearest to zero, lasting `tf` if dt's bounds allow."""
+    if isinstance(phase.grid, str):
+        parts, progress = _uniform(N)
+    else:
+        parts = shares(phase.grid, N)
+        progress = np.concatenate([[0.0], np.cumsum(parts)])[:, None]
+    first, (shortest, longest) = parts.item(0), phase.dt_bounds
+    steps = parts * (min(max(tf * first, shortest), longest) / first)
+    states = start + progress * (end - start)
+    states[-1] = end
+    return Trajectory(steps, states, phase.resting_input[None].repeat(N, axis=0))
 
 
-class Line:
-    """States on a line, with free ends held at the start, and inputs nearest to zero."""
-
-    def __init__(self, model: Model, N: int) -> None:
-        p = self._points = _Points()
-        p.N, p.width, p.shares = N, model.plant.n_states, shares(model.grid, N)
-        p.steps, p.states = np.empty(N), np.empty((N + 1, p.width))
-        self._shortest, self._longest = (dt / float(p.shares[0]) for dt in model.dt_bounds)
-        self._guess = Trajectory(p.steps, p.states, model.resting_input[None].repeat(N, axis=0))
-
-    def between(self, start: Array, target: Array, tf: float) -> Trajectory:
-        """Return the line that lasts `tf`, if dt's bounds allow. The next call overwrites it."""
-        p = self._points
-        p.states[0], p.states[-1] = start, target
-        p.duration = min(max(tf, self._shortest), self._longest)
-        _draw(p)
-        return self._guess
+def straight_line(
+    problem: Problem, ends: Ends, counts: Sequence[int], durations: float | Sequence[float]
+) -> Path:
+    """Return a line for each phase that is ahead. A single duration is shared among them."""
+    points, phases = anchors(problem, ends), problem.ahead(ends)
+    if isinstance(durations, float):
+        durations = len(phases) * [durations / len(phases)]
+    return tuple(map(line_between, phases, points, points[1:], counts, durations))
 
 
-def straight_line(model: Model, start: Array, target: Array, N: int, tf: float) -> Trajectory:
-    """Return a `Line` between two ends, in memory of its own."""
-    return Line(model, N).between(start, target, tf)
+def anchors(problem: Problem, ends: Ends) -> Sequence[Array]:
+    """Return the ends with a likely value for each free component.
+
+    It keeps its last value, as far as bounds and terminal constraints allow.
+    """
+    if not np.isnan(ends.points).any():
+        return ends.points
+    phases, start = problem.ahead(ends), ends.start
+    for point in (*ends.points[1:], _inside(*phases[0].x_bounds)):
+        start = np.where(np.isnan(start), point, start)
+    for first in phases[0].plant.quaternions:
+        start[first] += not start[first : first + 4].any()
+    found = [start]
+    for phase, point in zip(phases, ends.points[1:], strict=True):
+        free = np.isnan(point)
+        x = np.where(free, np.clip(found[-1], *phase.x_bounds), point)
+        found.append(_projected(phase, x, free, start, ends.t_start))
+    return found
+
+
+def _inside(lower: Array, upper: Array) -> Array:
+    """Return 0 where it lies strictly within the bounds, and otherwise a value that does."""
+    with np.errstate(invalid="ignore"):
+        middle = np.where(np.isfinite(upper - lower), (lower + upper) / 2, np.nan)
+    beside = np.clip(0.0, lower + 1, upper - 1)
+    return np.where((lower < 0) & (upper > 0), 0.0, np.where(np.isnan(middle), beside, middle))
+
+
+def _projected(phase: Phase, x: Array, free: Array, start: Array, t: float) -> Array:
+    """Move the free components by Gauss-Newton steps until the terminal constraints hold."""
+    known = {stage.x_start: start, stage.t: t, stage.params: phase.plant.params, stage.x: x}
+    terms = [term for term in phase.terminal_constraints if term.can_read(known)]
+    if not terms or not free.any():
+        return x
+    is_equality = np.concatenate(
+        [np.full(len(term.values(known)), term.edge_type.kind == "equality") for term in terms]
+    )
+    axes, best, least = np.eye(len(x))[:, free], x, np.inf
+    for _ in range(30):
+        steps = 1e-6 * (1 + np.abs(x[free]))
+        known[stage.x] = x[:, None] + np.hstack([np.zeros((len(x), 1)), axes * steps])
+        values = np.vstack([term.values(known) for term in terms])
+        values = values[is_equality | (values[:, 0] > 0)]
+        miss = np.abs(values[:, 0]).sum()
+        if not (np.isfinite(values).all() and miss < 0.9 * least):
+            break
+        best, least = x, miss
+        slopes = (values[:, 1:] - values[:, :1]) / steps
+        x = np.clip(x - axes @ np.linalg.lstsq(slopes, values[:, 0])[0], *phase.x_bounds)
+    return best

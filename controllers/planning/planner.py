@@ -1,46 +1,48 @@
-"""Solve a model from a guess: scale, solve, and solve again if the scales were far off."""
+"""Solve a problem from a guess: scale, solve, and solve again if the scales were far off."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from ...hypergraph.arguments import Array
 from ...solvers import Solver
 from ...solvers.workspace import Workspace
 from ..problem.horizon import Horizon
-from ..problem.model import WIDE
+from ..problem.phase import WIDE
 from ..problem.plan import Plan
-from ..problem.trajectory import Trajectory
-from .scales import Scales, estimate_scales
+from ..problem.problem import Ends
+from ..problem.trajectory import Path, Scales
+from .scales import estimate_scales
 
 _RESCALINGS = 3
 # A share of dt's scale that a solver cannot tell from zero.
 _NOTHING = 1e-8
 # The dynamics' defects may add up to this share of a state's motion.
 _LEAK = 1e-2
+_FINAL = ("time_limit", "invalid_number", "iteration_limit")
 
 
 def solve_once(
     horizon: Horizon,
     solver: Solver,
-    guess: Trajectory,
-    ends: tuple[Array, Array],
-    scales: Scales,
+    guess: Path,
+    ends: Ends,
+    scales: tuple[Scales, ...],
     deadline: float = math.inf,
 ) -> Plan:
     """Solve from a guess, with the given scales."""
-    start = horizon.load(guess, *ends)
+    start = horizon.load(guess, ends)
     horizon.set_scales(scales)
-    return Plan(horizon, solver.attempt(horizon.graph, start, deadline), ends[1])
+    return Plan(horizon, solver.attempt(horizon.graph, start, deadline), ends)
 
 
 def solve_from(
     horizon: Horizon,
     solver: Solver,
-    guess: Trajectory,
-    ends: tuple[Array, Array],
+    guess: Path,
+    ends: Ends,
     deadline: float = math.inf,
     floor: float = 0.1,
 ) -> Plan:
@@ -49,41 +51,53 @@ def solve_from(
     A tolerance means little if the guess was a million times larger than the solution. A cold
     solve first keeps dt above the share `floor` of the guess's.
     """
-    model = horizon.model
-    scales = estimate_scales(model, guess, False, horizon.least_inputs)
+    problem = horizon.problem
+    scales = estimate_scales(problem, guess, ends)
     plan = _solve_above_floor(horizon, solver, guess, ends, scales, deadline, floor)
     for attempt in range(_RESCALINGS + 1):
-        if not plan.converged or (not model.has_wide_inputs and _plainly_suit(scales, plan)):
+        if not plan.converged or _plainly_suit(horizon, plan):
             break
         # Only a start that needs no move can be as quick as one likes.
-        must_move = bool((np.abs(ends[0] - ends[1]) > 0).any())
-        if model.coincide(*ends) or (plan.tf <= 0 and not must_move):
+        if problem.is_done_at_once(ends) or (plan.tf <= 0 and not ends.must_move):
             break
-        reached = plan._trajectory()
-        if not (reached.steps > 0).all() and plan.tf < _NOTHING * plan.N * scales.dt:
-            reached = reached._replace(steps=np.full(plan.N, _NOTHING * scales.dt))
-        found = estimate_scales(model, reached, True, horizon.least_inputs)
-        if scales.suit(found):
-            idle = found.inputs > np.maximum(WIDE, 1e3 * np.abs(reached.inputs).max(axis=0))
-            doubtful = must_move and model.time_cost and idle.any()
-            if doubtful and not _covers_the_way(horizon, solver, plan):
-                plan.solution.status = "inaccurate"
+        reached = _with_some_time(plan)
+        found = estimate_scales(problem, reached, ends, solved=True)
+        if all(map(Scales.suit, scales, found)):
+            if ends.must_move and _moves_by_defects(horizon, solver, plan, found):
+                return _rejected(plan, "inaccurate", "Its defects are as large as its motion.")
             break
         if attempt == _RESCALINGS:
-            if must_move:
-                plan.solution.status = "unbounded" if found.dt < scales.dt else "inaccurate"
-            break
+            if not ends.must_move:
+                break
+            shrinks = sum(s.dt for s in found) < sum(s.dt for s in scales)
+            status = "unbounded" if shrinks else "inaccurate"
+            return _rejected(plan, status, "The plan changes its size with each new scaling.")
         scales = found
-        plan = _after(plan, solve_once(horizon, solver, reached, ends, scales, deadline))
+        plan = after(plan, solve_once(horizon, solver, reached, ends, scales, deadline))
     return plan
+
+
+def _rejected(plan: Plan, status: str, reason: str) -> Plan:
+    """Give a plan a verdict of its own, where the solver's rests on scales that do not suit it."""
+    plan.solution = replace(plan.solution, status=status, detail=reason)
+    return plan
+
+
+def _with_some_time(plan: Plan) -> Path:
+    return tuple(
+        leg
+        if (leg.steps > 0).all() or leg.steps.mean() >= _NOTHING * scales.dt
+        else leg._replace(steps=np.full(len(leg.steps), _NOTHING * scales.dt))
+        for leg, scales in zip(plan._path(), plan._scales, strict=True)
+    )
 
 
 def _solve_above_floor(
     horizon: Horizon,
     solver: Solver,
-    guess: Trajectory,
-    ends: tuple[Array, Array],
-    scales: Scales,
+    guess: Path,
+    ends: Ends,
+    scales: tuple[Scales, ...],
     deadline: float,
     share: float,
 ) -> Plan:
@@ -91,26 +105,28 @@ def _solve_above_floor(
 
     The floor is lifted again, and if the result rests on it, the solve goes on from there.
     """
-    shortest, longest = horizon.model.dt_bounds
-    floor = share * float(guess.steps[0])
-    if guess.series is not None or not shortest < floor < longest:
+    if guess[0].series is not None or not horizon.problem.has_free_time:
         return solve_once(horizon, solver, guess, ends, scales, deadline)
-    horizon.resize(len(guess.steps))
-    horizon.set_shortest(floor)
+    horizon.fit(guess)
+    floors = {}
+    for k, leg in enumerate(horizon.legs):
+        floor, (shortest, longest) = share * guess[k].steps.item(0), leg.phase.dt_bounds
+        if shortest < floor < longest:
+            floors[k] = floor
+            leg.limit_dt(floor, longest)
     try:
         plan = solve_once(horizon, solver, guess, ends, scales, deadline)
     finally:
-        horizon.set_shortest(shortest)
-    if plan.dt > 1.1 * floor or plan.solution.status in (
-        "time_limit",
-        "invalid_number",
-        "iteration_limit",
-    ):
-        return plan
-    return _after(plan, solve_once(horizon, solver, plan._trajectory(), ends, scales, deadline))
+        for k in floors:
+            horizon.legs[k].limit_dt(*horizon.legs[k].phase.dt_bounds)
+    for k, floor in floors.items():
+        dt = plan._layouts[k].first_step(plan.solution.values, plan._counts[k])
+        if not dt > 1.1 * floor and plan.solution.status not in _FINAL:
+            return after(plan, solve_once(horizon, solver, plan._path(), ends, scales, deadline))
+    return plan
 
 
-def _after(earlier: Plan, plan: Plan) -> Plan:
+def after(earlier: Plan, plan: Plan) -> Plan:
     """Charge a plan with the effort of the solve that led to it."""
     plan.solution.iterations += earlier.solution.iterations
     plan.solution.total_time += earlier.solution.total_time
@@ -118,9 +134,11 @@ def _after(earlier: Plan, plan: Plan) -> Plan:
     return plan
 
 
-def _plainly_suit(scales: Scales, plan: Plan) -> bool:
-    """A quick test, on a few grid points, that passes most plans."""
-    N, (_, stop, width, _, _) = plan.N, plan._layout.x
+def _plainly_suit(horizon: Horizon, plan: Plan) -> bool:
+    """A quick test of the scales, on a few grid points, that passes most plans."""
+    if len(plan._counts) > 1 or horizon.legs[0].phase.has_wide_inputs:
+        return False
+    N, (_, stop, width, _, _), scales = plan.N, plan._layouts[0].x, plan._scales[0]
     first, stride = stop - (N + 1) * width, (N // 5 + 1) * width
     for i, scale in enumerate(scales.states.tolist()):
         x = plan.solution.values[first + i : stop : stride].tolist()
@@ -129,23 +147,33 @@ def _plainly_suit(scales: Scales, plan: Plan) -> bool:
     return 0.02 * scales.dt < plan.tf / N < 1e3 * scales.dt
 
 
-def _covers_the_way(horizon: Horizon, solver: Solver, plan: Plan) -> bool:
-    """Tell whether the dynamics move the states, and not the solver's tolerance.
+def _moves_by_defects(
+    horizon: Horizon, solver: Solver, plan: Plan, found: tuple[Scales, ...]
+) -> bool:
+    """Tell whether a plan's defects are as large as its motion.
 
-    The wide bounds of an idle input can make scales so large that a whole plan fits within it.
+    The wide bounds of an idle input can make scales so large that a whole plan fits within the
+    solver's tolerance.
     """
-    states, N = plan._trajectory(False).states, plan.N
-    extent = np.ptp(states, axis=0)
-    allowed = max(_LEAK, 10 * N * solver.tolerance) * extent + 1e-13 * N * np.abs(states[0])
-    # Beside the others, a state may move by mere noise.
-    motion = extent / horizon.scales.states
-    allowed[motion < 1e-3 * motion.max()] = math.inf
-    if N * plan.solution.violation <= allowed.min():
-        return True
-    program = Workspace.of(horizon.graph, solver.exact, solver.differences).program
-    program.load(plan.solution.values)
-    program.evaluate()
-    p, rows = program.arrays, np.zeros_like(plan.solution.multipliers)
-    rows[p.row_position[: p.m]] = p.constraints[: p.m]
-    defects = horizon.layout.others["dynamics"].rows((None, rows), N)
-    return bool((np.abs(defects).sum(axis=0) <= allowed).all())
+    for leg, scales, layout in zip(plan._path(False), found, plan._layouts, strict=True):
+        idle = scales.inputs > np.maximum(WIDE, 1e3 * np.abs(leg.inputs).max(axis=0))
+        if not idle.any() or not horizon.problem.is_minimum_time:
+            continue
+        N, extent = len(leg.steps), np.ptp(leg.states, axis=0)
+        allowed = max(_LEAK, 10 * N * solver.tolerance) * extent + 1e-13 * N * np.abs(leg.states[0])
+        # Beside the others, a state may move by mere noise.
+        motion = extent / scales.states
+        allowed[motion < 1e-3 * motion.max()] = math.inf
+        if N * plan.solution.violation <= allowed.min():
+            continue
+        program = Workspace.of(
+            horizon.graph, solver.exact, solver.differences, solver.derivatives
+        ).program
+        program.load(plan.solution.values)
+        program.evaluate()
+        p, rows = program.arrays, np.zeros_like(plan.solution.multipliers)
+        rows[p.row_position[: p.m]] = p.constraints[: p.m]
+        defects = layout.series["dynamics"].rows((None, rows), N)[:, -len(extent) :]
+        if (np.abs(defects).sum(axis=0) > allowed).any():
+            return True
+    return False

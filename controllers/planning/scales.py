@@ -6,35 +6,21 @@ before every cold solve, so it is compiled.
 """
 
 import math
-import threading
-import weakref
-from typing import NamedTuple
 
 import numpy as np
 
 from ...hypergraph.arguments import Array
 from ...hypergraph.kernels.interrupts import interruptible
 from ...hypergraph.native import Entry, Floats, Struct, call, compiled, scalar_loops, tail
-from ..problem.model import WIDE, Model
-from ..problem.trajectory import Trajectory
+from ..problem.phase import WIDE, Phase
+from ..problem.problem import Ends, Problem
+from ..problem.stepping import current_kernel
+from ..problem.trajectory import Path, Scales, Trajectory
 
 # Eight points of the guess, each with a pattern of extreme inputs and with its opposite.
 _PROBES = 16
 # A guess may be too quick by up to 1.5 to this power.
 _STRETCHINGS = 12
-
-
-class Scales(NamedTuple):
-    """What `Horizon.set_scales` takes."""
-
-    states: Array
-    inputs: Array
-    dt: float
-
-    def suit(self, other: "Scales") -> bool:
-        """Tell whether these are near enough to the other for a solver's tolerance to hold."""
-        mine, theirs = ([*s.states.tolist(), *s.inputs.tolist(), s.dt] for s in (self, other))
-        return all(1e-3 * b < a < 50 * b for a, b in zip(mine, theirs, strict=True))
 
 
 class _Survey(Struct):
@@ -43,17 +29,18 @@ class _Survey(Struct):
     kernel: int
     states: int
     inputs: int
+    timed: int  # 1 if the kernel's first row is the time
     parameters: int
     params: Floats
     lower: Floats
     upper: Floats
     signs: Floats
-    least: Floats  # for each input only
 
     N: int
     steps: Floats
     x: Floats
     u: Floats
+    t_start: float
     share: float
     duration: float
 
@@ -68,11 +55,12 @@ class _Survey(Struct):
 @scalar_loops
 def _probe(s: _Survey, rates: Floats) -> None:
     """Evaluate the dynamics round the guess, within the bounds."""
+    points = tail(s.points, s.timed * _PROBES)
     for i in range(s.states + s.inputs):
         for lane in range(_PROBES):
             k, at = (lane % 8) * (s.N - 1) // 7, i * _PROBES + lane
             value = s.x[k * s.states + i] if i < s.states else s.u[k * s.inputs + i - s.states]
-            s.points[at] = min(max(value + s.shift[i] * s.signs[at], s.lower[i]), s.upper[i])
+            points[at] = min(max(value + s.shift[i] * s.signs[at], s.lower[i]), s.upper[i])
     call(s.kernel, (s.points, rates, _PROBES, _PROBES))
 
 
@@ -99,13 +87,15 @@ def _measure_guess(s: _Survey) -> None:
     for i in range(s.states, s.states + s.inputs):
         scale = (s.upper[i] - s.lower[i]) / 2
         if scale > WIDE:
-            used = s.least[i - s.states]
+            used = 0.0
             for k in range(s.N):
                 used = max(used, abs(s.u[k * s.inputs + i - s.states]))
             if 1e-9 < used < 0.01 * scale or scale == math.inf:
                 scale = used if used > 1e-9 else 1.0
         s.scale[i] = s.shift[i] = scale if scale > 0 else 1.0
-    parameters = tail(s.points, (s.states + s.inputs) * _PROBES)
+    for lane in range(s.timed * _PROBES):
+        s.points[lane] = s.t_start + s.duration * (lane % 8) / 8
+    parameters = tail(s.points, (s.timed + s.states + s.inputs) * _PROBES)
     for at in range(s.parameters * _PROBES):
         parameters[at] = s.params[at // _PROBES]
 
@@ -165,51 +155,56 @@ def _survey(s: _Survey, stretchings: int) -> int:
     return 0
 
 
-class _Surveys(threading.local):
-    def __init__(self) -> None:
-        self.of: weakref.WeakKeyDictionary[Model, tuple[_Survey, bool]] = (
-            weakref.WeakKeyDictionary()
-        )
+class _Estimator:
+    """A phase's survey, for one thread."""
 
+    def __init__(self, phase: Phase) -> None:
+        s, plant = _Survey(), phase.plant
+        self._survey, self._routine = s, None
+        s.states, s.inputs, s.timed = plant.n_states, plant.n_inputs, plant.time_varying
+        size, s.parameters = s.states + s.inputs, 0 if plant.params is None else len(plant.params)
+        s.lower, s.upper = np.hstack([phase.x_bounds, phase.u_bounds])
+        half = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES // 2))
+        s.signs = np.hstack([half, -half])
+        s.reserve(size, "extent shift scale")
+        s.reserve((s.timed + size + s.parameters) * _PROBES, "points rates other_rates")
 
-_surveys = _Surveys()
-
-
-def _new_survey(model: Model, guess: Trajectory) -> tuple[_Survey, bool]:
-    s, plant = _Survey(), model.plant
-    routine = model.dynamics.routine([guess.states[0], guess.inputs[0], *model.params])
-    kernel, size = routine.kernel(), plant.n_states + plant.n_inputs
-    s.kernel, s.states, s.inputs = kernel.address, plant.n_states, plant.n_inputs
-    s.parameters = routine.inputs - size
-    s.lower, s.upper = np.hstack([model.x_bounds, model.u_bounds])
-    half = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES // 2))
-    s.signs = np.hstack([half, -half])
-    s.reserve(0, "steps x u")
-    s.reserve(plant.n_inputs, "least")
-    s.reserve(size, "extent shift scale")
-    s.reserve(routine.inputs * _PROBES, "points rates other_rates")
-    return s, kernel.calls_python
+    def scales(self, phase: Phase, guess: Trajectory, t_start: float, solved: bool) -> Scales:
+        s, params = self._survey, phase.plant.params
+        if self._routine is None:
+            sample = phase.arguments(guess.states[0], guess.inputs[0], t_start)
+            self._routine = phase.dynamics.routine(sample)
+        self._code = current_kernel(self._routine)
+        if params is not None:
+            own = guess.params is not None and phase.param_bounds is not None
+            s.params = guess.params if own else params  # type: ignore[assignment]
+        s.kernel, s.N, s.t_start = self._code.address, len(guess.steps), t_start
+        s.steps, s.x, s.u = map(np.ascontiguousarray, guess[:3])
+        s.share = 0.05 if solved else 0.25
+        stretchings = 0 if solved or guess.series or phase.has_fixed_dt else _STRETCHINGS
+        with interruptible(self._code.calls_python):
+            _survey(s, stretchings)
+        scale: Array = s.scale.copy()
+        return Scales(scale[: s.states], scale[s.states :], s.duration / s.N)
 
 
 def estimate_scales(
-    model: Model, guess: Trajectory, solved: bool = False, least: Array | None = None
-) -> Scales:
-    """Return the scales for a guess or, if `solved`, for a trajectory that obeys the dynamics.
+    problem: Problem, guess: Path, ends: Ends, solved: bool = False
+) -> tuple[Scales, ...]:
+    """Return the scales of each phase for a guess or, if `solved`, for a path that is feasible.
 
-    An input with wide bounds takes its scale from its use, or from `least` if that is more.
+    An input with wide bounds takes its scale from its use.
     """
-    s, calls_python = _surveys.of.get(model) or _surveys.of.setdefault(
-        model, _new_survey(model, guess)
+    t, found = ends.t_start, []
+    for phase, leg in zip(problem.ahead(ends), guess, strict=True):
+        found.append(phase.scratch(_Estimator).scales(phase, leg, t, solved))
+        t += len(leg.steps) * found[-1].dt
+    if len(found) == 1:
+        return (found[0],)
+    # A state that rests in one phase, or a phase that takes no time, must not ask for more digits.
+    states = np.max([scales.states for scales in found], axis=0)
+    least_dt = 0.1 * max(scales.dt for scales in found)
+    return tuple(
+        Scales(np.maximum(scales.states, 0.1 * states), scales.inputs, max(scales.dt, least_dt))
+        for scales in found
     )
-    for params in model.params:
-        s.params = params
-    if s.x is not guess.states or s.u is not guess.inputs or s.steps is not guess.steps:
-        s.N = len(guess.steps)
-        s.steps, s.x, s.u = map(np.ascontiguousarray, guess[:3])
-    if model.has_wide_inputs:
-        s.least[:] = 0.0 if least is None else least
-    s.share = 0.05 if solved else 0.25
-    with interruptible(calls_python):
-        _survey(s, 0 if solved or guess.series else _STRETCHINGS)
-    scale = s.scale.copy()
-    return Scales(scale[: s.states], scale[s.states :], s.duration / s.N)

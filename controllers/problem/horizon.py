@@ -1,303 +1,236 @@
-"""The hypergraph of an optimal control problem, reshaped in place when N changes.
-
-Stages are stored so that the last one never moves. A shorter horizon switches the first stages
-off, so the rest of the old solution, with its multipliers, already lies where the next solve
-looks for its start.
-"""
+"""A problem as a live graph, which is reshaped in place when N changes or a phase is passed."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ...hypergraph import EdgeArray, Graph, Numbering, VertexArray
+from ...hypergraph import Graph, Vertex, equality
 from ...hypergraph.arguments import Array
-from ...solvers import Solution, Start
-from ..planning.scales import Scales
-from . import grids
-from .model import Bounds, Model
-from .terms import Parameter, Term, stage
-from .trajectory import Series, Trajectory
-
-_VALUES, _MULTIPLIERS, _BOUND_MULTIPLIERS = range(3)
-
-
-class Track(NamedTuple):
-    """Where an array's rows lie in one of a solution's three flat arrays.
-
-    It has `N + surplus` rows that end at `stop`, or one if `surplus` is None.
-    """
-
-    flat: int
-    stop: int
-    width: int
-    surplus: int | None
-    power: int | None
-
-    def rows(self, flats: Any, N: int) -> Array:
-        """Return a view of the rows."""
-        count = 1 if self.surplus is None else N + self.surplus
-        return flats[self.flat][self.stop - count * self.width : self.stop].reshape(
-            count, self.width
-        )
+from ...plants import Plant
+from ...solvers import Start
+from .layout import VALUES
+from .leg import Leg
+from .live_leg import LiveLeg
+from .parameters import Parameter
+from .phase import Bounds
+from .problem import Ends, Problem
+from .terms import Term, stage
+from .trajectory import Path, Scales
 
 
-class Layout(NamedTuple):
-    """How to read a solution of a horizon, without the horizon itself."""
-
-    x: Track
-    u: Track
-    dt: Track
-    others: dict[Any, Track]
-
-    def read(self, solution: Solution, N: int, series: bool = True) -> Trajectory:
-        """Return the trajectory in a solution, as views of it."""
-        flats = (solution.values, solution.multipliers, solution.bound_multipliers)
-        steps = self.dt.rows(flats, N)[:, 0]
-        found = None
-        if series and solution.status in ("converged", "time_limit"):
-            found = {key: Series(t.rows(flats, N), t.power) for key, t in self.others.items()}
-        steps = steps if len(steps) == N else steps.repeat(N)
-        return Trajectory(steps, self.x.rows(flats, N), self.u.rows(flats, N), found)
+@equality(linear=True, name="continuity")
+def _continuous(before: Any, after: Any) -> Any:
+    return after - before
 
 
 class Horizon:
-    """A model's graph, for any N up to `capacity`.
+    """The graph of a problem, for ends whose start has the free components of the given one.
 
-    The functions are first tried at the start of `sample`, which also gives the first N.
+    The functions are first tried on `sample`. With a `capacity`, the first phase that is still
+    ahead may have any N up to that; the later ones have the problem's own.
+
+    Attributes
+    ----------
+    first : int
+        The first phase that is still ahead.
+    legs : list of LiveLeg
+        That phase and the later ones.
+    layouts, counts, scales : tuple
+        For each of those, its spans, its N and its `Scales`.
     """
 
-    def __init__(self, model: Model, sample: Trajectory, capacity: int | None = None) -> None:
-        self.model, self.graph = model, Graph()
-        self.N = self.capacity = capacity or len(sample.steps)
-        self._global, self._free = model.grid == "global", grids.is_free(model.grid, self.capacity)
-        self._windows: list[tuple[VertexArray | EdgeArray, int]] = []
-        self._tracks: dict[Any, Track] = {}
-        self._add_vertices(sample)
-        self._add_edges()
-        x, u, dt = (self._track(item, _VALUES, None) for item in (self.x, self.u, self.dt))
-        self.layout = Layout(x, u, dt, self._tracks)
-        self._values, self._scales = self.graph.values, self.graph.live("scale")
-        self._fixed_x = self._rows("fixed", self.x)
-        self._x, self._u, self._dt = (
-            self._rows("value", item) for item in (self.x, self.u, self.dt)
-        )
-        self._limits = [
-            [self._rows(side, item) for side in ("lower", "upper")] for item in (self.u, self.dt)
+    def __init__(
+        self, problem: Problem, sample: Path, ends: Ends, capacity: int | None = None
+    ) -> None:
+        self.problem, self.graph, self._shrinks = problem, Graph(), capacity is not None
+        shared: dict[Any, Vertex] = {}
+        several = len(problem.phases) > 1
+        rows = zip(problem.phases, problem.terms, sample, problem.counts, strict=True)
+        legs = [
+            Leg(self.graph, *parts, max(N, capacity or 0), shared, f" in phase {k}" * several)
+            for k, (*parts, N) in enumerate(rows)
         ]
-        self.scales = Scales(np.zeros(model.plant.n_states), np.zeros(model.plant.n_inputs), 0.0)
-        self.least_inputs: Array | None = None  # a floor for the scales of unbounded inputs
-        self._scale_rows = [self._rows("scale", item) for item in (self.x, self.u, self.dt)]
-        self._fixed_end: list[bool] = []
-        self._posed = b""
+        self._add_shared(legs, shared, sample)
+        for leg in legs:
+            if problem.reads_time:
+                leg.add_time(ends.t_start, problem.has_free_time)
+            leg.add_terms()
+        for leg, following, N in zip(legs, legs[1:], problem.counts[1:], strict=False):
+            _link(leg, following, following.capacity - N)
+        free_start = np.isnan(ends.start)
+        if free_start.any() and not self._shrinks:
+            _constrain_start(legs[0])
+
+        # The graph is complete, so views of its arrays now stay valid.
+        self._values, self._fixed = self.graph.values, self.graph.live("fixed")
+        self._all = [LiveLeg(leg) for leg in legs]
+        self._given_start = ~free_start if free_start.any() else None
+        self._params = [(key, v.span) for key, v in shared.items() if isinstance(key, Plant)]
+        self._parameters = [(p, v.span) for p, v in shared.items() if isinstance(p, Parameter)]
+        self._start_copy = shared[stage.x_start].span if self._copies_start else None
         self._first_input: Bounds | None = None
-        self._switch_head(True)
-        self.resize(len(sample.steps))
+        self.first = -1
+        self.scales: tuple[Scales, ...] = ()
+        self.resize(problem.counts[0])
 
-    def _rows(self, attribute: str, item: Any) -> Any:
-        count = len(item) if isinstance(item, VertexArray) else 1
-        return self.graph.live(attribute)[item.span].reshape(count, -1)
-
-    def _track(self, item: Any, flat: int, power: int | None) -> Track:
-        span = item.span
-        if not isinstance(item, VertexArray | EdgeArray):
-            return Track(flat, span.stop, span.stop - span.start, None, None)
-        width = (span.stop - span.start) // len(item)
-        return Track(flat, span.stop, width, len(item) - self.capacity, power)
-
-    def _follow(self, key: Any, item: Any, power: int | None) -> Any:
-        """Make an array follow N, and its multipliers part of the warm start."""
-        if isinstance(item, VertexArray | EdgeArray):
-            self._windows.append((item, len(item)))
-        if item.span.stop > item.span.start and key is not None:
-            flat = _BOUND_MULTIPLIERS if hasattr(item, "value") else _MULTIPLIERS
-            self._tracks[key] = self._track(item, flat, power)
-        slack = getattr(item, "slack", None)
-        if slack is not None:
-            self._tracks[key, "slack"] = self._track(slack, _VALUES, 0)
-            self._tracks[key, "price"] = self._track(slack, _BOUND_MULTIPLIERS, 0)
-        return item
-
-    def _add_vertices(self, sample: Trajectory) -> None:
-        model, graph, count, plant = self.model, self.graph, self.capacity, self.model.plant
-
-        def array(name: str, row: Any, rows: int, bounds: Any, labels: Any, rank: int) -> Any:
-            values = np.broadcast_to(row, (rows, *np.shape(row)))
-            numbering = Numbering("stage", 0, rank)
-            made = graph.add_vertices(name, values, *bounds, labels=labels, numbering=numbering)
-            return self._follow(name, made, 1)
-
-        self.x = array("x", sample.states[0], count + 1, model.x_bounds, plant.state_names, 0)
-        self.u = array("u", sample.inputs[0], count, model.u_bounds, plant.input_names, 1)
-        if self._global:
-            self.dt = self._follow(
-                "dt", graph.add_vertex("dt", sample.steps[0], *model.dt_bounds), None
-            )
+    def _add_shared(self, legs: list[Leg], shared: dict[Any, Vertex], sample: Path) -> None:
+        """Add the vertices that belong to no stage."""
+        graph = self.graph
+        for leg in legs:
+            plant, bounds = leg.phase.plant, leg.phase.param_bounds
+            if plant.params is not None and plant not in shared:
+                shared[plant] = graph.add_vertex("params", plant.params, fixed=True)
+            if bounds is not None:
+                _free_params(shared[plant], bounds)
+            for item in (item for term in leg.terms.values() for item in term.arguments):
+                if isinstance(item, Parameter) and item not in shared:
+                    shared[item] = graph.add_vertex(item.name, item.value, fixed=True)
+        read = any(stage.x_start in term.arguments for leg in legs for term in leg.terms.values())
+        # A first state that moves with N cannot be read by an edge that stays.
+        self._copies_start = read and self._shrinks
+        if self._copies_start:
+            shared[stage.x_start] = graph.add_vertex("x_start", sample[0].states[0], fixed=True)
         else:
-            bounds = model.dt_bounds if self._free else (None, None)
-            self.dt = array("dt", sample.steps[0], count, bounds, None, 2)
-        self._plant_params = [graph.add_vertex("params", p, fixed=True) for p in model.params]
-        self._parameters = {
-            p: graph.add_vertex(p.name, p.value, fixed=True) for p in model.parameters
-        }
+            shared[stage.x_start] = legs[0].arrays[stage.x][0]
 
-    def _add_edges(self) -> None:
-        model, graph = self.model, self.graph
-        edges = graph.add_edges(
-            model.dynamics_edge,
-            self.x[:-1],
-            self.u,
-            self.dt,
-            self.x[1:],
-            *self._plant_params,
-            labels=model.plant.state_names,
-            numbering=Numbering("stage", 0, 0),
-        )
-        self._follow("dynamics", edges, 0)
-        self._count: int | None = None
-        self._ratios: VertexArray | None = None
-        squared = model.time_cost == "squared"
-        if model.time_cost and self._global:
-            count = graph.add_vertex("N", self.capacity, fixed=True)
-            self._count = count.span.start
-            graph.add_edge(
-                grids.total_time_squared if squared else grids.total_time, self.dt, count
-            )
-        elif model.time_cost:
-            kind = grids.interval_time_squared if squared else grids.interval_time
-            self._follow(
-                None, graph.add_edges(kind, self.dt, numbering=Numbering("stage", 0, 2)), 0
-            )
-        if not self._global and not self._free and self.capacity > 1:
-            self._link_intervals()
-        if model.rate_limit:
-            self._add_term("rate", *model.rate_limit, power=0)
-        for index, term in enumerate(model.terms):
-            self._add_term((index, term.name), term, None, power=1)
+    @property
+    def N(self) -> int:
+        """The number of intervals in the first phase that is still ahead."""
+        return self.counts[0]
 
-    def _link_intervals(self) -> None:
-        numbering, ends = Numbering("stage", 0, 1), [self.dt[:-1], self.dt[1:]]
-        if self.model.grid != "local":
-            ones = np.ones(self.capacity - 1)
-            self._ratios = self.graph.add_vertices(
-                "ratio", ones, fixed=True, numbering=Numbering("stage", 0, 3)
-            )
-            ends.append(self._follow(None, self._ratios, 0))
-        kind = grids.equal_intervals if self._ratios is None else grids.interval_ratio
-        self._follow("links", self.graph.add_edges(kind, *ends, numbering=numbering), -1)
+    def resize(self, N: int, first: int = 0) -> None:
+        """Begin with the given phase, on N intervals. The stages that stay keep their data."""
+        if first != self.first:
+            for k, (leg, count) in enumerate(zip(self._all, self.problem.counts, strict=True)):
+                if k < first:
+                    leg.switch_off()
+                else:
+                    given = True if self._given_start is None else self._given_start
+                    leg.switch_on(count, given if k == first else None)
+                    leg.limit_first_input(self._first_input if k == first else None)
+            self.first, self.legs, self.scales = first, self._all[first:], ()
+            self.layouts = tuple(leg.layout for leg in self.legs)
+        elif N == self.counts[0]:
+            return
+        self.legs[0].resize(N)
+        self.counts: tuple[int, ...] = (N, *self.problem.counts[first + 1 :])
 
-    def _add_term(self, key: Any, term: Term, labels: list[str] | None, power: int) -> None:
-        count = self.capacity - term.missing
-
-        def vertex(item: stage | Parameter) -> Any:
-            if isinstance(item, Parameter):
-                return self._parameters[item]
-            array = getattr(self, item.name.removesuffix("_next"))
-            first = term.first + item.name.endswith("_next")
-            if not isinstance(array, VertexArray):
-                return array
-            return array[-1] if term.terminal else array[first : first + count]
-
-        vertices = [vertex(item) for item in term.arguments]
-        if term.terminal:
-            edge = self.graph.add_edge(term.edge_type, *vertices, name=term.name, soft=term.soft)
-            self._follow(key, edge, None)
-        elif count:
-            numbering = Numbering("stage", term.first, 3)
-            edges = self.graph.add_edges(
-                term.edge_type,
-                *vertices,
-                name=term.name,
-                soft=term.soft,
-                labels=labels,
-                numbering=numbering,
-            )
-            self._follow(key, edges, power)
-
-    def _switch_head(self, on: bool) -> None:
-        """Give the first stage what sets it apart from the others, or take that away."""
-        first = self.capacity - self.N
-        self._fixed_x[first] = on
-        if not self._global and not self._free:
-            lower, upper = self._limits[1]
-            lower[first], upper[first] = self.model.dt_bounds if on else (-np.inf, np.inf)
-        if self._first_input is not None:
-            lower, upper = self._limits[0]
-            lower[first], upper[first] = self._first_input if on else self.model.u_bounds
-
-    def resize(self, N: int) -> None:
-        """Reshape the graph to N intervals. The stages that stay keep their data."""
-        if N != self.N:
-            self._switch_head(False)
-            self.N, first = N, self.capacity - N
-            for array, stop in self._windows:
-                array.window = (first, stop)
-            self._switch_head(True)
-        if self._count is not None:
-            self._values[self._count] = N
-        if self._ratios is not None:
-            parts = grids.shares(self.model.grid, N)
-            self._values[self._ratios.span][self.capacity - N :] = parts[1:] / parts[:-1]
+    def adopt(self, problem: Problem) -> bool:
+        """Take over a problem's bounds in place, unless it differs in more than those."""
+        old = self.problem
+        if old.counts != problem.counts or not all(
+            leg.could_hold(phase, terms)
+            for leg, phase, terms in zip(self._all, problem.phases, problem.terms, strict=True)
+        ):
+            return False
+        self.problem, first, N = problem, self.first, self.N
+        for leg, phase in zip(self._all, problem.phases, strict=True):
+            leg.phase = phase
+        self.first = -1
+        self.resize(N, first)
+        return True
 
     def limit_first_input(self, bounds: Bounds) -> None:
         """Give the first input bounds of its own, whichever stage is first."""
         self._first_input = bounds
-        self._switch_head(True)
-        self.graph.switched()
+        self.legs[0].limit_first_input(bounds)
 
-    def pose(self, start: Array, target: Array) -> None:
-        """Set the two ends, where NaN leaves a component free, and the parameters."""
-        self._x[self.capacity - self.N] = start
-        if target.tobytes() != self._posed:
-            self._posed, fixed = target.tobytes(), [value == value for value in target.tolist()]
-            self._x[-1] = target if all(fixed) else np.where(fixed, target, self._x[-1])
-            if fixed != self._fixed_end:
-                self._fixed_end = self._fixed_x[-1] = fixed
-                self.graph.switched()
-        for vertex in self._plant_params:
-            self._values[vertex.span] = self.model.plant.params
-        for parameter, vertex in self._parameters.items():
-            self._values[vertex.span] = parameter.value
+    def pose(self, ends: Ends) -> None:
+        """Set the ends, the parameters and the signals."""
+        self.legs[0].start_at(ends.start, self._given_start)
+        for k, leg in enumerate(self.legs, 1):
+            leg.end_at(ends.points[k], ends.slack[k] if ends.slack else None)
+        values = self._values
+        for plant, span in self._params:
+            np.copyto(values[span], plant.params, where=self._fixed[span])
+        for parameter, span in self._parameters:
+            values[span] = parameter._value
+        if self._start_copy is not None:
+            values[self._start_copy] = ends.start
+        if self.problem.reads_time:
+            t = ends.t_start
+            for leg in self.legs:
+                t = leg.set_time(t, self._shrinks)
 
-    def set_scales(self, scales: Scales) -> None:
-        """Set the size of a typical change of each state, each input and dt."""
-        x, u, step = self._scale_rows
-        x[:], u[:], step[:] = self.scales = scales
-
-    def set_shortest(self, dt: float) -> None:
-        """Set the lower bound of the first interval, below the upper one, until N changes."""
-        if not self._free:
-            self._limits[1][0][0 if self._global else self.capacity - self.N] = dt
-
-    def set_longest(self, dt: float) -> None:
-        """Set the upper bound of the first interval, above the lower one, until N changes."""
-        if not self._free:
-            self._limits[1][1][0 if self._global else self.capacity - self.N] = dt
+    def set_scales(self, scales: tuple[Scales, ...]) -> None:
+        """Set the size of a typical change of each variable."""
+        for leg, leg_scales in zip(self.legs, scales, strict=True):
+            leg.set_scales(leg_scales)
+        self.scales = scales
 
     def set_slack_scale(self, scale: float) -> None:
         """Set the size of a typical violation, for all soft terms."""
-        for track in self._tracks.values():
-            if track.flat == _VALUES:
-                track.rows((self._scales,), self.capacity)[:] = scale
+        flats = (self.graph.live("scale"),)
+        for leg in self._all:
+            for span in leg.layout.series.values():
+                if span.flat == VALUES:
+                    span.rows(flats, leg.capacity)[:] = scale
 
-    def load(self, guess: Trajectory, start: Array, target: Array) -> Start:
-        """Take N and the values from a guess, pose the problem, and return the solver's start."""
-        N = len(guess.steps)
-        self.resize(N)
-        first = self.capacity - N
-        self._x[first:], self._u[first:], self._posed = guess.states, guess.inputs, b""
-        if self._global:
-            self._dt[0] = guess.steps[0]
-        else:
-            self._dt[first:, 0] = guess.steps
-        self.pose(start, target)
-        if guess.series is None:
+    def fit(self, guess: Path) -> None:
+        """Take the phases and the N of a guess."""
+        self.resize(len(guess[0].steps), len(self._all) - len(guess))
+
+    def load(self, guess: Path, ends: Ends) -> Start:
+        """Take the shape and the values of a guess, pose the problem, and return the start."""
+        self.fit(guess)
+        for plant, span in self._params:
+            self._values[span] = plant.params
+        for leg, trajectory in zip(self.legs, guess, strict=True):
+            leg.load(trajectory)
+        self.pose(ends)
+        if guess[0].series is None:
             return Start(self._values)
         components, rows = self.graph.births
         flats = Start(self._values.copy(), np.zeros(len(rows)), np.zeros(len(components)))
-        for key, track in self._tracks.items():
-            into = track.rows(flats, N)
-            if key in guess.series and guess.series[key].rows.shape == into.shape:
-                into[:] = guess.series[key].rows
+        for leg, trajectory in zip(self.legs, guess, strict=True):
+            for key, (given, _) in (trajectory.series or {}).items():
+                span = leg.layout.series.get(key)
+                if span and (into := span.rows(flats, leg.N)).shape == given.shape:
+                    into[:] = given
         return flats
+
+    def shift(self, passed: int) -> tuple[Array, Array]:
+        """Return, for each value and each multiplier, where it lay so many intervals earlier.
+
+        The last interval is repeated to fill the horizon.
+        """
+        components, rows = (np.arange(len(births)) for births in self.graph.births)
+        (leg,) = self.legs
+        layout, flats = leg.layout, (components.copy(), rows.copy(), components.copy())
+        for span in (layout.x, layout.u, *layout.fields.values(), *layout.series.values()):
+            if span.surplus is not None:
+                old = span.rows(flats, leg.N)
+                later = np.minimum(np.arange(len(old)) + passed, len(old) - 1)
+                span.rows((components, rows, components), leg.N)[:] = old[later]
+        return components, rows
+
+
+def _free_params(vertex: Vertex, bounds: Bounds) -> None:
+    free = ~np.isnan(bounds[0])
+    lower, upper = np.where(free, bounds, [vertex.lower, vertex.upper])
+    size = np.abs(np.clip(vertex.value, lower, upper))
+    scale = np.fmin(np.where(size > 0, size, 1.0), upper - lower)
+    scale = np.where((size == 0) & np.isfinite(upper - lower), (upper - lower) / 2, scale)
+    vertex.update(lower=lower, upper=upper, fixed=vertex.fixed & ~free, scale=scale)
+
+
+def _link(leg: Leg, following: Leg, head: int) -> None:
+    """Tie the end of a leg to the start of the next, which lies at `head` in its arrays."""
+    for item in (stage.x, stage.t):
+        if item in leg.arrays and not (item is stage.t and np.all(leg.arrays[item].fixed)):
+            term = Term(_continuous, (), f"continuity of {item.name}")
+            leg.add_single(term.name, term, [leg.vertex(item, -1), following.vertex(item, head)])
+    same_inputs = leg.phase.plant.n_inputs == following.phase.plant.n_inputs
+    if "rate" in leg.terms and same_inputs:
+        inputs = leg.vertex(stage.u, -1), following.vertex(stage.u, head)
+        leg.add_single("rate at the end", leg.terms["rate"], [*inputs, leg.vertex(stage.dt, -1)])
+
+
+def _constrain_start(leg: Leg) -> None:
+    """Let the constraints on the state hold at the start too, since it is not all given."""
+    for key, term in leg.terms.items():
+        if term.is_state_constraint:
+            vertices = [leg.vertex(item, 0) for item in term.arguments]
+            leg.add_single(f"{key} at the start", term, vertices)

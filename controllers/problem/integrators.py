@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
 
 from ...hypergraph import ModelError
 from ...hypergraph.arguments import as_choice
@@ -62,13 +65,47 @@ class Theta:
         return x_next - x - dt * slope
 
 
+@dataclass(frozen=True)
+class Collocation:
+    """An implicit Runge-Kutta method whose last stage is the end of the interval.
+
+    The other stages are vertices, at the shares `inner_nodes` of the interval.
+    """
+
+    inner_nodes: tuple[float, ...]
+    rows: tuple[tuple[float, ...], ...]
+
+    def defect(self, f: Dynamics, x: Any, u: Any, dt: Any, x_next: Any, *inner: Any) -> Any:
+        """Return the misses of the inner stages, and then that of the end."""
+        stages = (*inner, x_next)
+        slopes = [f(stage, u) for stage in stages]
+        pairs = zip(stages, self.rows, strict=True)
+        return np.concatenate([stage - x - dt * _combine(row, slopes) for stage, row in pairs])
+
+
+def _collocation(nodes: tuple[float, ...]) -> Collocation:
+    """Return the method that integrates polynomials of the highest degree up to each node."""
+    powers = np.arange(1, len(nodes) + 1)
+    integrals = np.power.outer(nodes, powers) / powers
+    rows = integrals @ np.linalg.inv(np.vander(nodes, increasing=True))
+    return Collocation(nodes[:-1], tuple(map(tuple, rows.tolist())))
+
+
 RK4 = RungeKutta(((0.5,), (0, 0.5), (0, 0, 1)), (1 / 6, 1 / 3, 1 / 3, 1 / 6))
+EULER = RungeKutta((), (1,))
+RADAU = _collocation(((4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0))
 _BY_NAME: dict[str, Integrator] = {
     "rk4": RK4,
-    "euler": RungeKutta((), (1,)),
+    "euler": EULER,
     "backward_euler": Theta(1),
     "trapezoidal": Theta(0.5),
+    "radau": RADAU,
 }
+
+
+def inner_nodes(integrator: Integrator) -> tuple[float, ...]:
+    """Return the shares of an interval at which an integrator has states of its own."""
+    return integrator.inner_nodes if isinstance(integrator, Collocation) else ()
 
 
 def as_integrator(integrator: Any) -> Integrator:

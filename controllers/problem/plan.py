@@ -1,146 +1,247 @@
-"""The result of an open-loop solve, and its check against the true differential equation."""
+"""The result of an open-loop solve."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+import math
+import os
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...hypergraph.arguments import Array, as_count
-from ...plants import Plant
+from ...hypergraph import ModelError
+from ...hypergraph.arguments import Array, as_array, as_count, as_positive
 from ...solvers import Solution
+from .. import storage
 from ..plotting import plot_trajectory
+from .check import PlanCheck, PlannedPhase, check_plan
 from .horizon import Horizon
-from .trajectory import Trajectory
+from .interpolation import locate, polynomial, states_within
+from .plan_arrays import layout_arrays, solution_arrays
+from .problem import Ends, Problem
+from .trajectory import Path
+
+# A plan without its problem keeps the states at these shares of each interval.
+KEPT_SHARES = (1 / 3, 2 / 3)
 
 
-@dataclass(frozen=True)
-class BrokenBound:
-    """The worst violation of one bound of one state."""
+class SearchReport(NamedTuple):
+    """How many starts a search tried, how many converged, and how many agreed on the best."""
 
-    state: str
-    side: str
-    time: float
-    amount: float
+    starts: int
+    converged: int
+    agreed: int
 
     def __str__(self) -> str:
-        bound = f"the {self.side} bound of {self.state}"
-        return f"{bound} is broken by {self.amount:.3g} at t = {self.time:.6g}"
-
-
-@dataclass(frozen=True, eq=False)
-class PlanCheck:
-    """What the true differential equation does under a plan's inputs.
-
-    Attributes
-    ----------
-    miss : float
-        The Euclidean distance from the target at the end, over the components that are not free.
-    misses : ndarray
-        The final state less the target, with 0 for free components.
-    broken_bounds : tuple of BrokenBound
-        State bounds that are broken, at or between grid points.
-    time, states : ndarray
-        The true response.
-    """
-
-    miss: float
-    misses: Array
-    broken_bounds: tuple[BrokenBound, ...]
-    time: Array
-    states: Array
-
-    def __repr__(self) -> str:
-        bounds = "; ".join(map(str, self.broken_bounds)) or "no bound is broken"
-        return f"PlanCheck(the target is missed by {self.miss:.3g}; {bounds})"
+        return f"{self.agreed} of {self.starts} starts agreed"
 
 
 class Plan:
-    """Inputs that bring a plant to its target, and the states that the model predicts.
+    """Inputs that solve a problem, and the states that the model predicts.
 
     Time runs along the last axis. Angles are unwrapped, so they run on without jumps.
 
     Attributes
     ----------
     N : int
-        The number of intervals.
+        The number of intervals, in all phases together.
     tf, dt : float
-        The final time, and the length of the first interval; on a uniform grid, that of all.
+        The duration, and the length of the first interval; on a uniform grid, that of all.
     solution : Solution
         The solver's result, with status, residuals and times.
-    plant : Plant
-        The model.
+    plant : Plant or None
+        The model of the first phase. A plan from a file has none.
+    search : SearchReport or None
+        If a search found the plan: its `starts`, and how many `converged` and `agreed`.
     """
 
-    def __init__(self, horizon: Horizon, solution: Solution, target: Array) -> None:
-        self.N, self.solution = horizon.N, solution
-        self.plant: Plant = horizon.model.plant
-        self._layout, self._x_bounds, self._target = horizon.layout, horizon.model.x_bounds, target
-        self._scales, track = horizon.scales, horizon.layout.dt
-        self.dt: float = solution.values.item(track.stop - (1 if track.surplus is None else self.N))
-        self.tf: float = self.N * self.dt if track.surplus is None else self._sum_of_steps()
+    search: SearchReport | None = None
+    _is_part = False
+    # Where `_problem` is None: the names of states and inputs, states at `KEPT_SHARES`, the cost.
+    _names: tuple[tuple[str, ...], tuple[str, ...]]
+    _inner: Array
+    _cost: float
 
-    def _sum_of_steps(self) -> float:
-        stop = self._layout.dt.stop
-        return max(float(self.solution.values[stop - self.N : stop].sum()), 0.0)
+    def __init__(self, horizon: Horizon, solution: Solution, ends: Ends) -> None:
+        self.solution, self._ends, self._scales = solution, ends, horizon.scales
+        self._problem: Problem | None = horizon.problem
+        self._first, self._layouts, self._counts = horizon.first, horizon.layouts, horizon.counts
+        self.plant: Any = horizon.legs[0].phase.plant
+        self._measure()
+
+    def _measure(self) -> None:
+        layout, N, values = self._layouts[0], self._counts[0], self.solution.values
+        self.N, self.dt, self.tf = N, layout.first_step(values, N), layout.duration(values, N)
+        if len(self._counts) > 1:
+            self.N, self.tf = sum(self._counts), sum(self._durations())
+
+    def _durations(self) -> list[float]:
+        pairs = zip(self._layouts, self._counts, strict=True)
+        return [layout.duration(self.solution.values, N) for layout, N in pairs]
 
     def __repr__(self) -> str:
-        return f"Plan(tf={self.tf:.8g}, N={self.N}, {self.solution.status})"
+        agreed = f", {self.search}" if self.search else ""
+        return f"Plan(tf={self.tf:.8g}, N={self.N}, {self.solution.status}{agreed})"
 
     def _first_input(self) -> Array:
-        _, stop, width, _, _ = self._layout.u
-        return self.solution.values[stop - self.N * width : stop - (self.N - 1) * width]
+        return self._layouts[0].first_input(self.solution.values, self._counts[0])
 
-    def _trajectory(self, series: bool = True) -> Trajectory:
-        return self._layout.read(self.solution, self.N, series)
+    def _path(self, warm: bool = True) -> Path:
+        pairs = zip(self._layouts, self._counts, strict=True)
+        return tuple([layout.read(self.solution, N, warm) for layout, N in pairs])
 
     @property
     def converged(self) -> bool:
         """Whether the solution passed the check of feasibility and local optimality."""
         return self.solution.converged
 
+    @property
+    def cost(self) -> float:
+        """The value of the cost. One phase of a longer plan has none of its own, and gives NaN."""
+        if self._is_part:
+            return math.nan
+        if self._problem is None:
+            return self._cost
+        return self.tf if self._problem.phases[0].squared_time else self.solution.cost
+
+    @cached_property
+    def params(self) -> Array | None:
+        """The plant's params in this plan, the optimised ones among them."""
+        params = self._path(False)[0].params
+        return None if params is None else params.copy()
+
+    @cached_property
+    def phases(self) -> tuple[Plan, ...]:
+        """A plan for each phase, or for each leg between points on the way."""
+        if len(self._counts) == 1:
+            return (self,)
+        return tuple(self._part(k) for k in range(len(self._counts)))
+
+    def _part(self, k: int) -> Plan:
+        part, node = copy.copy(self), sum(self._counts[:k])
+        for name in ("time", "states", "inputs", "params", "phases"):
+            vars(part).pop(name, None)
+        part._first, part._is_part = self._first + k, True
+        part._layouts, part._counts = self._layouts[k : k + 1], self._counts[k : k + 1]
+        part._scales = self._scales[k : k + 1]
+        part._ends = Ends((self.states[:, node], self._ends.points[k + 1]), float(self.time[node]))
+        if self._problem is None:
+            part._inner = self._inner[..., node : node + self._counts[k]]
+        elif k:
+            part.plant = self._problem.phases[part._first].plant
+        part._measure()
+        return part
+
     @cached_property
     def time(self) -> Array:
-        """The N + 1 grid points."""
-        return self._trajectory(False).time
+        """The N + 1 grid points, from `t_start` on."""
+        steps = np.concatenate([[0.0], *(leg.steps for leg in self._path(False))])
+        return self._ends.t_start + np.cumsum(steps)
 
     @cached_property
     def states(self) -> Array:
         """The states at the grid points, of shape (states, N + 1)."""
-        return self._trajectory(False).states.T.copy()
+        first, *later = self._path(False)
+        return np.vstack([first.states, *(leg.states[1:] for leg in later)]).T.copy()
 
     @cached_property
     def inputs(self) -> Array:
-        """The input on each interval, of shape (inputs, N)."""
-        return self._trajectory(False).inputs.T.copy()
+        """The input on each interval, of shape (inputs, N); NaN where a phase has fewer."""
+        blocks = [leg.inputs.T for leg in self._path(False)]
+        size = max(map(len, blocks))
+        fill = [np.full((size - len(block), block.shape[1]), np.nan) for block in blocks]
+        return np.hstack([np.vstack(pair) for pair in zip(blocks, fill, strict=True)])
 
-    def check(self, samples: int = 10) -> PlanCheck:
-        """Integrate the plant accurately under the plan's inputs.
+    def at(self, times: Any) -> tuple[Array, Array]:
+        """Return the states and the inputs at any times within the plan, by its own integrator.
+
+        Parameters
+        ----------
+        times : float or array_like
+            From ``plan.time[0]`` to ``plan.time[-1]``.
+
+        Returns
+        -------
+        states, inputs : ndarray
+            With a column per time, or vectors for a single time.
+        """
+        given, first, last = as_array(times, "times"), self.time[0], self.time[-1]
+        # The solver leaves the end uncertain by more than rounding does.
+        margin = 1e-6 * self.tf + 1e-12 * abs(last)
+        if given.ndim > 1 or (given < first - margin).any() or (given > last + margin).any():
+            raise ModelError(f"times must be a number or a vector from {first:g} to {last:g}")
+        k, share = locate(self.time, given.ravel())
+        states, inputs = self._within(k, share), self.inputs[:, k]
+        return (states, inputs) if given.ndim else (states[:, 0], inputs[:, 0])
+
+    def _within(self, k: Array, share: Array) -> Array:
+        if self._problem is None:
+            values = [self.states[:, k], *self._inner[..., k], self.states[:, k + 1]]
+            return polynomial((0.0, *KEPT_SHARES, 1.0), values, share)
+        states, node = np.empty((len(self.states), len(k))), 0
+        for phase, leg in zip(self._problem.phases[self._first :], self._path(), strict=False):
+            if (inside := (node <= k) & (k < node + len(leg.steps))).any():
+                where = self.time[node:], k[inside] - node, share[inside]
+                states[:, inside] = states_within(phase, leg, *where)
+            node += len(leg.steps)
+        return states
+
+    def check(self, samples: int = 10, tolerance: float | None = None) -> PlanCheck:
+        """Integrate the plant accurately under the plan's inputs, with the plan's own params.
 
         Parameters
         ----------
         samples : int
-            At how many points of each interval to look at the state bounds.
+            At how many points of each interval to look at bounds and constraints.
+        tolerance : float, optional
+            By how much, in your units, the target may be missed and a constraint be broken. By
+            default that is 0.1 % and 0.01 % of each quantity's range along the plan.
         """
         samples = as_count(samples, "samples", 1, 1000)
-        grid = np.maximum.accumulate(self.time)
-        time = np.interp(np.arange(self.N * samples + 1) / samples, np.arange(self.N + 1), grid)
-        states = self.plant.simulate(self.states[:, 0], grid, self.inputs, at=time)
-        misses = np.nan_to_num(self.plant.difference(states[:, -1], self._target))
-        broken = []
-        for name, values, low, high in zip(
-            self.plant.state_names, states, *self._x_bounds, strict=True
-        ):
-            for side, excess in (("lower", low - values), ("upper", values - high)):
-                worst = int(excess.argmax())
-                # Less than this is the solver's and the integrator's tolerance.
-                if excess[worst] > 1e-6 * np.ptp(values):
-                    broken.append(BrokenBound(name, side, float(time[worst]), float(excess[worst])))
-        return PlanCheck(float(np.linalg.norm(misses)), misses, tuple(broken), time, states)
+        tolerance = None if tolerance is None else as_positive(tolerance, "tolerance")
+        if self._problem is None:
+            raise ModelError("a plan from a file has no plant; solve with guess=plan, then check")
+        parts, node = [], 0
+        for k, (leg, layout) in enumerate(zip(self._path(False), self._layouts, strict=True)):
+            N, number = len(leg.steps), self._first + k
+            data = {key: s.rows((self.solution.values,), N) for key, s in layout.data.items()}
+            phase, terms = self._problem.phases[number], self._problem.terms[number]
+            time, node = self.time[node : node + N + 1], node + N
+            parts.append(PlannedPhase(phase, terms, leg, time, data, self._ends.points[k + 1]))
+        return check_plan(parts, samples, tolerance)
+
+    def _labels(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        if self._problem is None:
+            return self._names
+        phases = self._problem.phases[self._first : self._first + len(self._counts)]
+        return self.plant.state_names, max((phase.plant.input_names for phase in phases), key=len)
+
+    def to_pandas(self) -> Any:
+        """Return a DataFrame with a row per node: time, states, and inputs, which end in NaN."""
+        states, inputs = self._labels()
+        columns = [*zip(states, self.states, strict=True), *zip(inputs, self.inputs, strict=True)]
+        return storage.data_frame([("time", self.time), *columns])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the plan to an .npz file, which `load` and `numpy.load` read."""
+        k = np.arange(self.N)
+        states, inputs = self._labels()
+        arrays = {name: getattr(self, name) for name in ("time", "states", "inputs", "params")}
+        arrays |= {"tf": self.tf, "cost": self.cost, "state_names": states, "input_names": inputs}
+        arrays["inner_states"] = [self._within(k, np.full(self.N, share)) for share in KEPT_SHARES]
+        arrays |= {"counts": self._counts, "ends": self._ends.points, "search": self.search}
+        arrays |= solution_arrays(self.solution) | layout_arrays(self._layouts)
+        storage.write(path, "plan", arrays)
+
+    def _repr_html_(self) -> str:
+        rows: list[tuple[Any, ...]] = [("status", self.solution.message), ("cost", self.cost)]
+        rows += [("tf", self.tf), ("N", " + ".join(map(str, self._counts)))]
+        rows += [("search", self.search)] if self.search else []
+        for name, values in zip(self._labels()[0], self.states, strict=True):
+            rows.append((name, f"from {values[0]:.6g} to {values[-1]:.6g}"))
+        return storage.html_table("Plan", rows)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw states and inputs over time, into a pair of axes or one, and return them."""
-        names = self.plant.state_names, self.plant.input_names
-        return plot_trajectory(self.time, self.states, self.inputs, *names, ax=ax)
+        return plot_trajectory(self.time, self.states, self.inputs, *self._labels(), ax=ax)

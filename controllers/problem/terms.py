@@ -1,9 +1,11 @@
-"""Users' own edges and parameters, described apart from any one graph."""
+"""Edges and what they read, described apart from any one graph."""
 
 from __future__ import annotations
 
+import abc
 import enum
 import inspect
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,51 +13,71 @@ import numpy as np
 
 from ...hypergraph import EdgeType, ModelError
 from ...hypergraph.admission import as_weight, edge_name
-from ...hypergraph.arguments import Array, as_array, as_vector
+from ...hypergraph.arguments import Array
+from ...plants import Plant
+from .parameters import Parameter, Signal
+from .trajectory import Scales, Trajectory
 
 
 class stage(enum.Enum):
-    """The vertices of one interval, as arguments for `MinimumTime.add_stage_edge`."""
+    """The vertices of one interval, as arguments for `OptimalControl.add_stage_edge`.
+
+    `t` is the time of `x`, `x_start` the first state of the whole plan, and `params` the plant's.
+    """
 
     x = "x"
     u = "u"
     dt = "dt"
     x_next = "x_next"
     u_next = "u_next"
+    t = "t"
+    x_start = "x_start"
+    params = "params"
 
 
-class Parameter:
-    """A number or vector that edges read. A change counts from the next solve or step on."""
+class Count:
+    """Stands for the present number of intervals, as an argument of a term."""
 
-    def __init__(self, name: str, value: Any) -> None:
-        if not isinstance(name, str):
-            raise ModelError(f"name must be a string, not {name!r}")
-        self.name = name
-        self._scalar = as_array(value, f"value of {name}").ndim == 0
-        self._value = as_vector(value, f"value of {name}")
 
-    def __repr__(self) -> str:
-        return f"Parameter({self.name!r}, {np.asarray(self.value).tolist()})"
+class Field(abc.ABC):
+    """Further variables with a vertex per interval, which exist because a term reads them.
 
-    @property
-    def value(self) -> Any:
-        """A float or an array. Assign a new one of the same length, or edit it in place."""
-        return float(self._value[0]) if self._scalar else self._value
+    Their guess and scale follow from those of the states and inputs.
+    """
 
-    @value.setter
-    def value(self, value: Any) -> None:
-        self._value = as_vector(value, f"value of {self.name}", self._value.size)
+    name: str
+    labels: Sequence[str] | None = None
+
+    @abc.abstractmethod
+    def guess(self, trajectory: Trajectory) -> Array:
+        """Return a row per interval."""
+
+    def scale(self, scales: Scales, N: int) -> Array:
+        """Return the size of a typical change, in one row or in one for each of N intervals."""
+        return scales.states
+
+
+Argument = stage | Parameter | Signal | Field | Count
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """An edge on every stage, or on the last, of whatever horizon is built."""
+    """An edge on every stage, or on the last, of whatever horizon is built.
+
+    `labels` names the outputs, and `rank` sorts the rows of one stage. The multipliers are
+    proportional to the interval's length to the given `power`. With `after_start`, the edges
+    read the nodes 1 to N.
+    """
 
     edge_type: EdgeType
-    arguments: tuple[stage | Parameter, ...]
+    arguments: tuple[Argument, ...]
     name: str
     terminal: bool = False
     soft: float | None = None
+    labels: Sequence[str] | None = None
+    rank: int = 3
+    power: int = 1
+    after_start: bool = False
 
     def __repr__(self) -> str:
         return f"Term({self.name!r}, {self.edge_type.kind})"
@@ -66,31 +88,58 @@ class Term:
         return self.edge_type.kind in ("equality", "inequality")
 
     @property
+    def is_hard(self) -> bool:
+        """Whether it is a constraint that may not be broken."""
+        return self.is_constraint and self.soft is None
+
+    @property
+    def variables(self) -> set[stage | Field]:
+        """Which of a stage's own variables it reads."""
+        read = {item for item in self.arguments if isinstance(item, stage | Field)}
+        return read - {stage.t, stage.params, stage.x_start}
+
+    @property
+    def is_state_constraint(self) -> bool:
+        """Whether it holds at every node, and no input can help it there."""
+        return self.is_constraint and not self.terminal and self.variables == {stage.x}
+
+    @property
     def first(self) -> int:
         """Its first stage. A constraint on the state alone skips the start, which is given."""
-        stages = {item for item in self.arguments if isinstance(item, stage)}
-        return int(self.is_constraint and stages == {stage.x})
+        return int(self.after_start or self.is_state_constraint)
 
     @property
     def missing(self) -> int:
         """By how many its edges fall short of N; the last interval has no next input."""
         return int(stage.u_next in self.arguments)
 
-    def values(self, known: dict[stage, Array]) -> Array:
+    def can_read(self, known: Mapping[Any, Any]) -> bool:
+        """Tell whether `known` holds all that `values` needs."""
+        return all(isinstance(item, Parameter) or item in known for item in self.arguments)
+
+    def values(self, known: Mapping[Any, Any]) -> Array:
         """Evaluate at many points: a column each, or one vector that all of them share."""
         samples, blocks = [], []
         for item in self.arguments:
-            array = np.asarray(item.value if isinstance(item, Parameter) else known[item])
-            scalar = item is stage.dt or not array.ndim
+            is_present = isinstance(item, Parameter) and item not in known
+            array = np.asarray(item.value if is_present else known[item])  # type: ignore[union-attr]
+            scalar = is_scalar(item)
             blocks.append(array.reshape(1 if scalar else len(array), -1))
             samples.append(blocks[-1][0, 0] if scalar else blocks[-1][:, 0])
         function: Any = self.edge_type.function
         return function.routine(samples).run(*blocks, count=max(b.shape[1] for b in blocks))
 
-    def misses(self, known: dict[stage, Array]) -> Array:
+    def misses(self, known: Mapping[Any, Any]) -> Array:
         """Return by how much a constraint is broken at many points."""
         values = self.values(known)
         return np.abs(values) if self.edge_type.kind == "equality" else np.maximum(values, 0.0)
+
+
+def is_scalar(argument: Argument) -> bool:
+    """Tell whether an edge receives a float for this argument."""
+    if isinstance(argument, Parameter | Signal):
+        return argument._scalar
+    return argument is stage.dt or argument is stage.t or isinstance(argument, Count)
 
 
 def make_term(
@@ -99,47 +148,53 @@ def make_term(
     terminal: bool,
     soft: Any,
     name: str | None,
-    parameters: list[Parameter],
+    parameters: Sequence[Parameter | Signal],
 ) -> Term:
     """Check what a user has asked for, and freeze the edge type."""
     name = edge_name(edge_type, name)
-    allowed = [stage.x, stage.u, stage.dt] if terminal else list(stage)
+    allowed = [item for item in stage if not (terminal and item.name.endswith("_next"))]
     for item in arguments:
         if not any(item is known for known in (*allowed, *parameters)):
             choices = ", ".join(map(str, allowed))
             raise ModelError(
-                f"{name} can read {choices} and this problem's parameters, not {item!r}"
+                f"{name} can read {choices} and this problem's parameters and signals, not {item!r}"
             )
     if not any(isinstance(item, stage) for item in arguments):
         raise ModelError(f"{name} must read a vertex of the stage, such as stage.x")
-    _check_arity(edge_type, len(arguments))
+    if not takes(edge_type.function, len(arguments)):
+        signature = inspect.signature(edge_type.function)
+        raise ModelError(f"{edge_type.name}{signature} cannot take {len(arguments)} vertices")
     soft = None if soft is None else as_weight(soft, edge_type, name)
     return Term(edge_type.frozen(), arguments, name, terminal, soft)
 
 
-def _check_arity(edge_type: EdgeType, count: int) -> None:
+def takes(function: Any, count: int) -> bool:
+    """Tell whether a function can be called with so many arguments, as far as it says."""
     try:
-        signature = inspect.signature(edge_type.function)
+        signature = inspect.signature(function)
     except (TypeError, ValueError):
-        return
+        return True
     try:
         signature.bind(*range(count))
-    except TypeError as error:
-        raise ModelError(
-            f"{edge_type.name}{signature} cannot take {count} vertices: {error}"
-        ) from None
+    except TypeError:
+        return False
+    return True
 
 
-def try_out(term: Term, states: int, inputs: int) -> None:
+def try_out(term: Term, plant: Plant) -> None:
     """Refuse a function that is wrong at any point, before it can spoil every later solve."""
-    x, u = np.ones(states), np.ones(inputs)
-    made_up = {stage.x: x, stage.x_next: x, stage.u: u, stage.u_next: u, stage.dt: 1.0}
-    values = [
-        item.value if isinstance(item, Parameter) else made_up[item] for item in term.arguments
-    ]
+    params = plant.params
+    if params is None and stage.params in term.arguments:
+        raise ModelError(f"{term.name} reads stage.params, but the plant has no params")
+    x, u = np.ones(plant.n_states), np.ones(plant.n_inputs)
+    made_up: dict[Any, Any] = dict.fromkeys((stage.x, stage.x_next, stage.x_start), x)
+    made_up |= {stage.u: u, stage.u_next: u, stage.dt: 1.0, stage.t: 1.0, stage.params: params}
+    for item in term.arguments:
+        if isinstance(item, Parameter | Signal):
+            made_up[item] = item.value if isinstance(item, Parameter) else item._example
     try:
         with np.errstate(all="ignore"):
-            outputs = len(term.edge_type(*values))
+            outputs = len(term.edge_type(*[made_up[item] for item in term.arguments]))
     except ModelError as error:
         # Any other failure may be due to the made-up point.
         if isinstance(error.__cause__, IndexError | TypeError | NameError | AttributeError):

@@ -2,12 +2,24 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...hypergraph.arguments import Array
+
+
+class Scales(NamedTuple):
+    """The size of a typical change of each state, of each input and of dt."""
+
+    states: Array
+    inputs: Array
+    dt: float
+
+    def suit(self, other: Scales) -> bool:
+        """Tell whether these are near enough to the other for a solver's tolerance to hold."""
+        mine, theirs = ([*s.states.tolist(), *s.inputs.tolist(), s.dt] for s in (self, other))
+        return all(1e-3 * b < a < 50 * b for a, b in zip(mine, theirs, strict=True))
 
 
 class Series(NamedTuple):
@@ -22,30 +34,46 @@ class Series(NamedTuple):
 
 
 class Trajectory(NamedTuple):
-    """A guess or a result, with a row per grid point or interval.
+    """A guess or a result for one phase, with a row per grid point or interval.
 
-    `series` is None for a bare guess. Otherwise the solver makes a warm start.
+    `series` is None for a bare guess. Otherwise the solver makes a warm start. `params` are the
+    plant's, if some are optimised. `fields` hold only while states and grid stay as they are.
     """
 
     steps: Array
     states: Array
     inputs: Array
-    series: dict[Any, Series] | None = None
+    series: dict[str, Series] | None = None
+    params: Array | None = None
+    fields: dict[str, Array] | None = None
 
     @property
     def time(self) -> Array:
         """The grid points."""
         return np.concatenate([[0.0], np.cumsum(self.steps)])
 
-    def bent(self, start: Array, target: Array, angles: tuple[int, ...] = ()) -> Trajectory:
-        """Spread the misses at both ends along the path, after taking whole turns off angles."""
-        states = self.states.copy()
-        for i in angles:
-            states[:, i] += math.tau * np.rint((start[i] - states[0, i]) / math.tau)
-        progress = np.linspace(0.0, 1.0, len(states))[:, None]
-        miss = np.where(target == target, target - states[-1], 0.0)
-        states += (1 - progress) * (start - states[0]) + progress * miss
-        return self._replace(states=states)
+    def bent(self, start: Array, target: Array) -> Trajectory:
+        """Spread the misses at both ends along the path. NaN leaves a component where it is."""
+        misses = np.array([start - self.states[0], target - self.states[-1]])
+        misses[np.isnan(misses)] = 0.0
+        if not misses.any():
+            return self
+        progress = np.linspace(0.0, 1.0, len(self.states))[:, None]
+        states = self.states + (1 - progress) * misses[0] + progress * misses[1]
+        return self._replace(states=states, fields=None)
+
+    def shifted(self, passed: int, N: int) -> Trajectory:
+        """Drop the first intervals, and repeat the last one until there are N."""
+
+        def move(rows: Array) -> Array:
+            count = N + len(rows) - len(self.steps)
+            return rows[np.minimum(np.arange(passed, passed + count), len(rows) - 1)]
+
+        series = self.series and {
+            key: Series(rows if power is None or not len(rows) else move(rows), power)
+            for key, (rows, power) in self.series.items()
+        }
+        return Trajectory(*map(move, self[:3]), series, self.params)
 
     def resample(self, parts: Array, elapsed: float = 0.0) -> Trajectory:
         """Divide what is left after `elapsed` into intervals of the given shares."""
@@ -62,7 +90,9 @@ class Trajectory(NamedTuple):
             points = np.linspace(0.0, count, len(parts) + 1)
         widths = points[1:] - points[:-1]
         # Inputs are averaged, which keeps the area under a switch.
-        area = _at(np.cumsum(np.vstack([0 * self.inputs[:1], self.inputs]), axis=0), points)
+        area = interpolate_rows(
+            np.cumsum(np.vstack([0 * self.inputs[:1], self.inputs]), axis=0), points
+        )
         inputs = (area[1:] - area[:-1]) / np.maximum(widths, 1e-300)[:, None]
         series = None
         if self.series is not None:
@@ -74,11 +104,15 @@ class Trajectory(NamedTuple):
                     series[key] = Series(rows, power)
                 else:
                     where = points if surplus > 0 else middles[: len(parts) + surplus]
-                    series[key] = Series(_at(rows, where) * ratio**power, power)
-        return Trajectory(steps, _at(self.states, points), inputs, series)
+                    series[key] = Series(interpolate_rows(rows, where) * ratio**power, power)
+        return Trajectory(steps, interpolate_rows(self.states, points), inputs, series, self.params)
 
 
-def _at(rows: Array, positions: Array) -> Array:
+# A trajectory for each phase that is still ahead.
+Path = tuple[Trajectory, ...]
+
+
+def interpolate_rows(rows: Array, positions: Array) -> Array:
     """Interpolate between rows."""
     positions = np.minimum(np.maximum(positions, 0), len(rows) - 1)
     below = positions.astype(np.intp)

@@ -24,8 +24,8 @@ from ...hypergraph import Function, ModelError
 from ...hypergraph.arguments import as_choice
 from ...hypergraph.kernels.snapshot import Snapshot
 from ...plants import Plant
-from ..planning.minimum_time import MinimumTime
 from ..planning.search import limit_threads
+from ..planning.solvable import Solvable
 from ..problem.plan import Plan
 from ..simulation.loop import simulate
 from ..simulation.run import Run
@@ -115,7 +115,7 @@ def _pack_error(error: Exception) -> bytes:
 class _Settings:
     """The values that a case may change. What it does not name goes back to the original."""
 
-    def __init__(self, plants: list[Plant], problems: list[MinimumTime]) -> None:
+    def __init__(self, plants: list[Plant], problems: list[Solvable]) -> None:
         self._plants = [(plant, copy.copy(plant.params)) for plant in plants]
         self._parameters = [(p, np.copy(p.value)) for one in problems for p in one._parameters]
 
@@ -154,16 +154,16 @@ def _check_keys(case: dict[str, Any], keys: dict[str, bool], *more: str) -> None
 class Solving:
     """Solves the cases of one problem."""
 
-    def __init__(self, problem: MinimumTime) -> None:
+    def __init__(self, problem: Solvable) -> None:
         self._problem, self._keys = problem, _keys(problem.solve, "check")
         self._settings = _Settings([problem.plant], [problem])
 
     def run(self, case: dict[str, Any]) -> Plan:
-        """Return the plan without its plant, which may be large and which the caller has."""
+        """Return the plan without its problem, which may be large and which the caller has."""
         _check_keys(case, self._keys, "params", "parameters")
         self._settings.apply(case.pop("params", None), case.pop("parameters", None))
         plan = self._problem.solve(**case)
-        del plan.plant
+        plan.plant = plan._problem = None
         return plan
 
 
@@ -175,11 +175,11 @@ class Simulating:
         self._plant, self._controller = plant, copy.deepcopy(controller, copies)
         self._keys = _keys(simulate, "plant", "controller", "progress")
         # These hold the compiled code and remember no case, so all cases can share them.
-        self._shared = [x for x in copies.values() if isinstance(x, MinimumTime | Plant | Function)]
+        self._shared = [x for x in copies.values() if isinstance(x, Solvable | Plant | Function)]
         self._truth = _Settings([plant], [])
         self._model = _Settings(
             [item for item in self._shared if isinstance(item, Plant)],
-            [item for item in self._shared if isinstance(item, MinimumTime)],
+            [item for item in self._shared if isinstance(item, Solvable)],
         )
 
     def run(self, case: dict[str, Any]) -> Run:

@@ -19,7 +19,7 @@ from ...hypergraph.arguments import as_count
 from ...plants import as_plant
 from ..command import Controller
 from ..cores import usable_cores
-from ..planning.minimum_time import MinimumTime
+from ..planning.solvable import Solvable
 from ..simulation.loop import check_controller
 from .jobs import Job, Simulating, Solving, classes_restored, pack
 from .workers import Pool, distribute
@@ -59,7 +59,7 @@ class SweepResult:
 
 
 def solve_many(
-    problem: MinimumTime,
+    problem: Solvable,
     cases: Iterable[Mapping[str, Any]],
     *,
     executor: str | Executor = "processes",
@@ -71,7 +71,7 @@ def solve_many(
 
     Parameters
     ----------
-    problem : MinimumTime
+    problem : MinimumTime, OptimalControl or Phases
         It is copied, and stays as it is.
     cases : iterable of dict
         Up to 1,000,000. Each holds arguments of `MinimumTime.solve`, at least "x_start" and
@@ -92,12 +92,15 @@ def solve_many(
     list of SweepResult
         One per case, in order, with a `Plan` as its value. A failed case raises nothing.
     """
-    if not isinstance(problem, MinimumTime):
-        raise ModelError(f"problem must be a MinimumTime, not {problem!r}")
+    if not isinstance(problem, Solvable):
+        raise ModelError(
+            f"problem must be a MinimumTime, OptimalControl or Phases, not {problem!r}"
+        )
     results = _sweep(Job(Solving, problem=problem), cases, executor, workers, chunk, progress)
     for result in results:
         if result.ok:
             params = result.case.get("params")
+            problem._restore(result.value)
             result.value.plant = problem.plant.with_params(
                 problem.plant.params if params is None else params
             )

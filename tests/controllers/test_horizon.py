@@ -37,13 +37,13 @@ def problem_of(N, grid):
 @pytest.mark.parametrize("grid", ["global", "local", Widening()])
 @given(st.lists(st.integers(1, 12), min_size=2, max_size=6))
 def test_a_reshaped_graph_equals_a_fresh_one(grid, sizes):
-    model = problem_of(12, grid)._model
-    ends = model.ends(*ENDS)
-    horizon = Horizon(model, straight_line(model, *ends, 12, 1.0))
+    problem = problem_of(12, grid)._problem()
+    ends = problem.ends(np.array(ENDS[0]), ENDS[1])
+    horizon = Horizon(problem, straight_line(problem, ends, [12], 1.0), ends, 12)
     for N in sizes:
-        line = straight_line(model, *ends, N, 1.0)
-        horizon.load(line, *ends)
-        horizon.set_scales(estimate_scales(model, line))
+        line = straight_line(problem, ends, [N], 1.0)
+        horizon.load(line, ends)
+        horizon.set_scales(estimate_scales(problem, line, ends))
         reshaped_cost = solve(horizon.graph).cost
     ours, fresh = horizon.graph, problem_of(sizes[-1], grid).build(*ENDS)
 
@@ -63,11 +63,11 @@ def test_a_reshaped_graph_equals_a_fresh_one(grid, sizes):
 
 @pytest.mark.parametrize("grid", ["global", "local"])
 def test_shrinking_reuses_the_analysis_and_the_memory(grid):
-    model = problem_of(30, grid)._model
-    ends = model.ends(*ENDS)
-    horizon = Horizon(model, straight_line(model, *ends, 30, 1.0))
+    problem = problem_of(30, grid)._problem()
+    ends = problem.ends(np.array(ENDS[0]), ENDS[1])
+    horizon = Horizon(problem, straight_line(problem, ends, [30], 1.0), ends, 30)
     for N in (30, 29, 10, 25):
-        start = horizon.load(straight_line(model, *ends, N, 1.0), *ends)
+        start = horizon.load(straight_line(problem, ends, [N], 1.0), ends)
         assert InteriorPoint().attempt(horizon.graph, start).converged
     workspace = Workspace.of(horizon.graph, True, "accurate")
     assert (workspace.program.allocations, memory_of(workspace).analyses) == (1, 1)

@@ -227,7 +227,7 @@ def test_a_bad_call_is_refused_and_leaves_the_problem_usable():
     for call, message in [
         (lambda: problem.solve([np.nan, 0], [1, 0]), "x_start contains NaN"),
         (lambda: problem.solve([0, 0], [np.nan, 0]), "x_target contains NaN"),
-        (lambda: problem.solve([0, None], [1, 0]), "x_start"),
+        (lambda: problem.solve([0], [1, 0]), "x_start"),
         (lambda: problem.solve([0, 0], [1]), "x_target must have length 2"),
         (lambda: problem.solve([0, 0], [1, 0], guess="best"), "'search', 'line'"),
         (lambda: problem.solve([0, 0], [1, 0], tf_guess=-1), "tf_guess"),

@@ -378,7 +378,7 @@ def test_a_loop_makes_headway_while_no_plan_exists(pace):
 def test_a_failed_attempt_leaves_no_scales_behind_that_pass_a_wrong_plan():
     mpc = TimeOptimalMPC(MinimumTime(MASS, 20, u_bounds=(-1, 1)))
     command = mpc.step([0, 0], [1, 0])
-    horizon = mpc._replanner.horizon
-    horizon.set_scales(horizon.scales._replace(states=np.full(2, 1e12)))
+    horizon = mpc._planner.horizon
+    horizon.set_scales((horizon.scales[0]._replace(states=np.full(2, 1e12)),))
     command = mpc.step([0, 0], [1, 0])
     assert command.plan.tf == pytest.approx(2, rel=0.01)

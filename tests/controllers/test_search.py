@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import BarycentricInterpolator
 
 from hyperocp.benchmarks.problems import AWKWARD, FURTHER, PUBLISHED
 from hyperocp.controllers import MinimumTime
@@ -195,7 +195,7 @@ def test_a_failing_function_is_named_with_its_stage_and_values(function, cause, 
 
 
 def test_an_interpolant_runs_through_python_with_one_warning():
-    gain = CubicSpline([-5, 0, 1, 5], [4, 4, 4, 4])
+    gain = BarycentricInterpolator([-5, 0, 1, 5], [4, 4, 4, 4])
     with pytest.warns(SlowFunctionWarning, match="gain.*slower") as caught:
         problem = mass_problem(lambda x, u: (x[1], gain(x[0]) * u[0]), N=10)
         assert problem.solve([0, 0], [1, 0]).tf == pytest.approx(1, rel=1e-6)

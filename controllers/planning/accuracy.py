@@ -1,0 +1,146 @@
+"""Estimate how far an explicit integrator is from the true equation along a plan.
+
+This follows every solve, so it is compiled.
+"""
+
+import math
+
+import numpy as np
+
+from ...hypergraph.arguments import Array
+from ...hypergraph.kernels.interrupts import interruptible
+from ...hypergraph.native import Entry, Floats, Struct, scalar_loops, tail
+from ..problem.integrators import RK4, RungeKutta
+from ..problem.phase import Phase
+from ..problem.plan import Plan
+from ..problem.stepping import Lanes, take_step
+
+# An integrator is far off if one interval errs by this share of a state's range.
+FAR_OFF = 0.03
+# RK4 is stable while dt times the rate of the fastest mode stays below 2.78.
+STABLE = 2.78
+_LANES = 64
+
+
+class _Comparison(Struct):
+    """A phase in a solution's flat values, in which its arrays start at `x`, `u` and `dt`."""
+
+    lanes: Lanes
+    values: Floats
+    N: int
+    x: int
+    u: int
+    dt: int
+    dt_stride: int
+    t: float
+    sizes: Floats  # the states' scales, and then their ranges
+    error: float
+
+
+@scalar_loops
+def _load(c: _Comparison, first: int) -> None:
+    s = c.lanes
+    inputs = tail(s.point, (s.timed + s.states) * s.stride)
+    for lane in range(s.count):
+        k = first + lane
+        dt = c.values[c.dt + k * c.dt_stride]
+        s.t[lane], s.dt[lane] = c.t, dt / 2
+        c.t += dt
+        for i in range(s.states):
+            s.x[i * s.stride + lane] = c.values[c.x + k * s.states + i]
+        for i in range(s.inputs):
+            inputs[i * s.stride + lane] = c.values[c.u + k * s.inputs + i]
+
+
+@Entry
+def _compare(c: _Comparison, task: int) -> int:
+    """Take each interval in two steps of RK4, and find the largest relative difference."""
+    s, x = c.lanes, tail(c.values, c.x)
+    for i in range(s.states):
+        low = high = x[i]
+        for k in range(c.N + 1):
+            low, high = min(low, x[k * s.states + i]), max(high, x[k * s.states + i])
+        # A state that is the same at all nodes may well move between them.
+        c.sizes[i] = max(high - low, 0.2 * c.sizes[i])
+    c.error = 0.0
+    for first in range(0, c.N, _LANES):
+        s.count = min(_LANES, c.N - first)
+        _load(c, first)
+        take_step(s)
+        take_step(s)
+        for i in range(s.states):
+            for lane in range(s.count):
+                miss = abs(s.x[i * s.stride + lane] - x[(first + lane + 1) * s.states + i])
+                # NaN comes of a stage just outside the function's domain, and says nothing.
+                c.error = miss / c.sizes[i] if miss > c.error * c.sizes[i] else c.error
+    return 0
+
+
+class _Comparer:
+    def __init__(self, phase: Phase) -> None:
+        self.comparison, self.routine = _Comparison(), None
+        self.comparison.lanes = Lanes()
+        self.comparison.lanes.prepare(phase, RK4, _LANES)
+        self.comparison.reserve(phase.plant.n_states, "sizes")
+
+
+def integration_error(plan: Plan) -> float:
+    """Return the largest error of one interval, as a share of a state's range.
+
+    It is 0 for an implicit rule, which no explicit one can judge on a stiff plant.
+    """
+    assert plan._problem is not None
+    worst, t, values = 0.0, plan._ends.t_start, plan.solution.values
+    for k, layout in enumerate(plan._layouts):
+        phase, N = plan._problem.phases[plan._first + k], plan._counts[k]
+        if type(phase.integrator) is RungeKutta and phase.plant.dt is None:
+            kept = phase.scratch(_Comparer)
+            c, x, u, dt = kept.comparison, layout.x, layout.u, layout.dt
+            c.values, c.N, c.t, c.sizes[:] = values, N, t, plan._scales[k].states
+            c.x, c.u = x.stop - (N + 1) * x.width, u.stop - N * u.width
+            c.dt, c.dt_stride = (dt.stop - 1, 0) if dt.surplus is None else (dt.stop - N, 1)
+            params = (
+                layout.data["params"].rows((values,), N)[0] if "params" in layout.data else None
+            )
+            if kept.routine is None:
+                sample = values[c.x : c.x + x.width], values[c.u : c.u + u.width]
+                kept.routine = phase.dynamics.routine(phase.arguments(*sample, t))
+            with interruptible(c.lanes.attach(kept.routine, params)):
+                _compare(c)
+            worst = max(worst, c.error)
+        if k + 1 < len(plan._layouts):
+            t += layout.duration(values, N)
+    return worst
+
+
+def linearized(phase: Phase, x: Array, t: float) -> Array:
+    """Return df/dx under the resting input, with 0 where it does not exist."""
+    steps = 1e-7 * (1e-3 + np.abs(x))
+    steps[x + steps > phase.x_bounds[1]] *= -1
+    points = x[:, None] + np.eye(len(x), len(x) + 1, 1) * steps[:, None]
+    rates = phase.rates(points, phase.resting_input, t)
+    slopes = (rates[:, 1:] - rates[:, :1]) / steps
+    return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
+def fastest_decay(slopes: Array) -> float:
+    """Return the rate of the fastest mode that does not grow."""
+    if not np.abs(slopes).max() < math.inf:
+        return 0.0
+    modes = np.linalg.eigvals(slopes)
+    return float(np.abs(modes[modes.real <= 0]).max(initial=0.0))
+
+
+def is_stiff_along(plan: Plan) -> bool:
+    """Tell whether an explicit integrator is unstable at one of a few of a plan's nodes."""
+    assert plan._problem is not None
+    for phase, leg in zip(plan._problem.phases[plan._first :], plan._path(False), strict=False):
+        if type(phase.integrator) is RungeKutta and phase.plant.dt is None:
+            # Only the ends of a failed plan are sure to be states that the plant can have.
+            nodes = leg.states if plan.converged else leg.states[[0, -1]]
+            for x in nodes[:: max(len(nodes) // 5, 1)]:
+                with np.errstate(all="ignore"):
+                    decay = fastest_decay(linearized(phase, x, plan._ends.t_start))
+                if decay * leg.steps.max() > STABLE:
+                    return True
+    return False

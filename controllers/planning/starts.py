@@ -1,0 +1,121 @@
+"""The guesses from which a search starts: lines, bent lines and roll-outs, through all phases."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...hypergraph.arguments import Array
+from ..problem.problem import Ends, Problem
+from ..problem.trajectory import Path, Trajectory
+from .accuracy import STABLE
+from .guess import regridded
+from .inverse import inputs_for
+from .line import anchors, line_between
+from .rollouts import Leg, Sampler
+from .scales import estimate_scales
+
+# A plan takes about this many times as long as its slowest state alone would.
+LIKELY = 1.5
+LANES = 768
+# A bent line adds so many half waves to each state.
+_WAVES = 3
+
+
+class Starts:
+    """Guesses for one set of ends, which lie on all phases of the problem.
+
+    Attributes
+    ----------
+    time_scales : ndarray
+        For each phase, about the least time in which each state alone can get where it must.
+    """
+
+    def __init__(
+        self, problem: Problem, ends: Ends, seed: int = 0, lanes: int = LANES, narrow: bool = False
+    ) -> None:
+        self.problem, self._ends = problem, ends
+        self._points, self._seed, self._bends = anchors(problem, ends), seed, 0
+        self._samplers: list[Sampler] = []
+        t, free_start = ends.t_start, np.isnan(ends.start)
+        with np.errstate(all="ignore"):
+            for k, (phase, N) in enumerate(zip(problem.phases, problem.counts, strict=True)):
+                start, end = self._points[k : k + 2]
+                terms = tuple(term for key, term in problem.terms[k].items() if key[0].isdigit())
+                # What a terminal constraint has moved is a target too, for the purpose of a guess.
+                on_the_way = k + 1 < len(problem.phases)
+                target = np.where(on_the_way & (end != start), end, ends.points[k + 1])
+                leg = Leg(phase, terms, N, t, start, free_start & (k == 0), target)
+                self._samplers.append(Sampler(leg, seed, lanes, narrow))
+                t += LIKELY * self._samplers[-1].time_scale
+        self.time_scales = np.array([sampler.time_scale for sampler in self._samplers])
+
+    @property
+    def is_stiff(self) -> bool:
+        """Whether RK4 would be unstable on the problem's grid, even for the shortest plan."""
+        return any(s.decay * s.time_scale / s.leg.N > STABLE for s in self._samplers)
+
+    def line(self, counts: Sequence[int], durations: Array, steady: bool = False) -> Path:
+        """Return the straight line, with the resting input or with the one that holds its ends."""
+        phases, points = self.problem.regridded(counts).phases, self._points
+        path = tuple(map(line_between, phases, points, points[1:], counts, durations.tolist()))
+        if not steady:
+            return path
+        return tuple(
+            leg._replace(
+                inputs=held + np.linspace(0.0, 1.0, len(leg.steps))[:, None] * (last - held)
+            )
+            for leg, (held, last) in zip(path, self._steady_inputs(), strict=True)
+        )
+
+    def _steady_inputs(self) -> list[Array]:
+        if "_steady" not in vars(self):
+            self._steady = []
+            for k, sampler in enumerate(self._samplers):
+                phase, x = sampler.phase, np.array(self._points[k : k + 2]).T
+                u = inputs_for(phase, x, np.zeros_like(x), phase.resting_input, sampler.leg.t)
+                self._steady.append(u.T)
+        return self._steady
+
+    def rolled_out(
+        self, count: int, counts: Sequence[int], shortest: Array, longest: Array, pieces: int
+    ) -> list[Path]:
+        """Return guesses from random inputs, whose phases last from `shortest` to `longest`."""
+        rows = zip(self._samplers, counts, shortest.tolist(), longest.tolist(), strict=True)
+        legs = [sampler.draw(count, N, (low, high), pieces) for sampler, N, low, high in rows]
+        return [self._on_grid(path, counts) for path in zip(*legs, strict=False)]
+
+    def _on_grid(self, path: Path, counts: Sequence[int]) -> Path:
+        uniform = all(isinstance(phase.grid, str) for phase in self.problem.phases)
+        return regridded(path, self.problem, counts, always=not uniform)
+
+    def bent_lines(
+        self, count: int, counts: Sequence[int], shortest: Array, longest: Array
+    ) -> list[Path]:
+        """Return lines with random smooth detours, and the inputs that hold their ends.
+
+        These obey no dynamics, so an unstable plant cannot carry them off, and they pass obstacles
+        on any side.
+        """
+        self._bends += 1
+        random, paths = np.random.default_rng((self._seed, self._bends, 1)), []
+        middle = self.line(counts, np.sqrt(shortest * longest), steady=True)
+        scales = estimate_scales(self.problem, middle, self._ends)
+        for share in random.random(count).tolist():
+            line = self.line(counts, shortest * (longest / shortest) ** share, steady=True)
+            rows = zip(line, self.problem.phases, scales, strict=True)
+            paths.append(tuple(_bent(leg, p.x_bounds, s.states, random) for leg, p, s in rows))
+        return paths
+
+
+def _bent(
+    leg: Trajectory, bounds: tuple[Array, Array], scales: Array, random: np.random.Generator
+) -> Trajectory:
+    orders = np.arange(1, _WAVES + 1)
+    waves = np.sin(np.pi * np.outer(leg.time / leg.time[-1], orders)) / orders
+    # Detours of all sizes, and in a few states only, since most others follow from those.
+    sizes = scales * 10 ** random.uniform(-1.0, 0.0) * (random.random(len(scales)) < 0.5)
+    states = leg.states + waves @ (random.standard_normal((_WAVES, len(scales))) * sizes)
+    states[1:-1] = states[1:-1].clip(*bounds)
+    return leg._replace(states=states)

@@ -1,0 +1,195 @@
+"""Hold a plan against the true differential equation, between its nodes too."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...hypergraph.arguments import Array
+from .parameters import Parameter, Signal
+from .phase import Phase
+from .terms import Term, stage
+from .trajectory import Trajectory
+
+# In shares of a quantity's range along the plan: what the tolerances of the solver and of the
+# accurate integrator explain, and what a plan may break or miss by default and still pass.
+_ROUNDING, _BREAK, _MISS = 1e-6, 1e-4, 1e-3
+
+
+@dataclass(frozen=True)
+class BrokenBound:
+    """The worst violation of one bound of one state."""
+
+    state: str
+    side: str
+    time: float
+    amount: float
+
+    def __str__(self) -> str:
+        bound = f"the {self.side} bound of {self.state}"
+        return f"{bound} is broken by {self.amount:.3g} at t = {self.time:.6g}"
+
+
+@dataclass(frozen=True)
+class BrokenEdge:
+    """The worst violation of one output of an edge, or of one component of a point on the way."""
+
+    name: str
+    output: int
+    time: float
+    amount: float
+
+    def __str__(self) -> str:
+        return f"{self.name}[{self.output}] is broken by {self.amount:.3g} at t = {self.time:.6g}"
+
+
+@dataclass(frozen=True, eq=False)
+class PlanCheck:
+    """What the true differential equation does under a plan's inputs. It is true if `passed`.
+
+    Attributes
+    ----------
+    miss : float
+        The Euclidean distance from the target at the end, over the components that are not free.
+    misses : ndarray
+        The final state less the target, with 0 for free components.
+    broken_bounds : tuple of BrokenBound
+        State bounds that are broken, at or between grid points.
+    broken_edges : tuple of BrokenEdge
+        The same for constraints that are not soft, and for points on the way.
+    passed : bool
+        Whether the miss and all violations are within the check's tolerance.
+    time, states : ndarray
+        The true response.
+    """
+
+    miss: float
+    misses: Array
+    broken_bounds: tuple[BrokenBound, ...]
+    time: Array
+    states: Array
+    broken_edges: tuple[BrokenEdge, ...] = ()
+    passed: bool = True
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        broken = "; ".join(map(str, (*self.broken_bounds, *self.broken_edges)))
+        broken = broken or "no bound is broken, and no edge"
+        return f"PlanCheck(the target is missed by {self.miss:.3g}; {broken})"
+
+
+class PlannedPhase(NamedTuple):
+    """One phase of a plan. `data` are the rows of `Layout.data`, and `end` has NaN where free."""
+
+    phase: Phase
+    terms: dict[str, Term]
+    path: Trajectory
+    time: Array
+    data: dict[str, Array]
+    end: Array
+
+
+# What is broken, and the range of the quantity concerned.
+_Finding = tuple[BrokenBound | BrokenEdge, float]
+
+
+def check_plan(parts: Sequence[PlannedPhase], samples: int, tolerance: float | None) -> PlanCheck:
+    """Integrate one phase after another, and look at everything that should hold."""
+    x = start = parts[0].path.states[0]
+    times, responses, found = [], [], []
+    for number, part in enumerate(parts):
+        plant, N = part.phase.plant, len(part.path.steps)
+        plant = plant if part.path.params is None else plant.with_params(part.path.params)
+        grid, count = np.maximum.accumulate(part.time), samples if plant.dt is None else 1
+        time = np.interp(np.arange(N * count + 1) / count, np.arange(N + 1), grid)
+        states = plant.simulate(x, grid, part.path.inputs.T, at=time)
+        x = states[:, -1]
+        found += [
+            *_broken_bounds(part.phase, time, states),
+            *_broken_edges(part, time, states, start),
+        ]
+        misses = np.nan_to_num(plant.difference(x, part.end))
+        times.append(time[bool(number) :])
+        responses.append(states[:, bool(number) :])
+        ranges = np.ptp(np.hstack(responses), axis=1)
+        # A state that hardly moves is judged beside the others.
+        ranges = np.maximum(ranges, _MISS * ranges.max()) + 1e-9 * np.abs(x)
+        if number < len(parts) - 1:
+            for i in np.flatnonzero(np.abs(misses) > _ROUNDING * ranges).tolist():
+                missed = BrokenEdge(f"via[{number}]", i, float(time[-1]), float(abs(misses[i])))
+                found.append((missed, _MISS / _BREAK * ranges[i]))
+    miss = float(np.linalg.norm(misses))
+    if tolerance is None:
+        passed = (np.abs(misses) <= _MISS * ranges + 1e-9).all()
+        passed &= all(broken.amount <= _BREAK * size for broken, size in found)
+    else:
+        passed = max([miss, *(broken.amount for broken, _ in found)]) <= tolerance
+    bounds = tuple(broken for broken, _ in found if isinstance(broken, BrokenBound))
+    edges = tuple(broken for broken, _ in found if isinstance(broken, BrokenEdge))
+    response = np.concatenate(times), np.hstack(responses)
+    return PlanCheck(miss, misses, bounds, *response, edges, bool(passed))
+
+
+def _broken_bounds(phase: Phase, time: Array, states: Array) -> Iterator[_Finding]:
+    rows = zip(phase.plant.state_names, states, *phase.x_bounds, strict=True)
+    for name, values, low, high in rows:
+        for side, excess in (("lower", low - values), ("upper", values - high)):
+            worst, size = int(excess.argmax()), float(np.ptp(values))
+            if excess[worst] > _ROUNDING * size:
+                yield BrokenBound(name, side, float(time[worst]), float(excess[worst])), size
+
+
+def _broken_edges(
+    part: PlannedPhase, time: Array, states: Array, start: Array
+) -> Iterator[_Finding]:
+    N = len(part.path.steps)
+    count = (len(time) - 1) // N
+    for key, term in part.terms.items():
+        if key == "dynamics" or not term.is_hard or term.missing == N:
+            continue
+        tables = any(isinstance(a, Signal) and not callable(a.value) for a in term.arguments)
+        anywhere = term.variables <= {stage.x, stage.u} and not tables and not term.terminal
+        points = np.arange(len(time)) if anywhere else count * np.arange(N + 1)
+        if not anywhere and not term.terminal:
+            points = points[term.first : term.first + N - term.missing]
+        k = np.minimum(points // count, N - 1)
+        known: dict[Any, Any] = {
+            stage.x: states[:, points],
+            stage.x_next: states[:, count * (k + 1)],
+            stage.u: part.path.inputs[k].T,
+            stage.u_next: part.path.inputs[np.minimum(k + 1, N - 1)].T,
+            stage.dt: part.path.steps[k],
+            stage.t: time[points],
+            stage.x_start: start,
+            stage.params: part.path.params,
+        }
+        for position, item in enumerate(term.arguments):
+            if isinstance(item, Signal) and anywhere:
+                known[item] = item._rows(time).T
+            elif isinstance(item, Signal | Parameter):
+                rows = part.data[f"{key} {position}"]
+                known[item] = rows[0] if isinstance(item, Parameter) else rows[points // count].T
+        if term.can_read(known):
+            yield from _worst(term, known)
+
+
+def _worst(term: Term, known: dict[Any, Any]) -> Iterator[_Finding]:
+    values, misses, time = term.values(known), term.misses(known), known[stage.t]
+    # A constraint that is active throughout has no range, so its slope has to tell its size.
+    moved = {
+        item: known[item] + 0.01 * np.abs(known[item]).max(axis=1, keepdims=True)
+        for item in (stage.x, stage.u)
+    }
+    changes = np.nan_to_num(np.abs(term.values(known | moved) - values)).max(axis=1)
+    sizes = np.fmax(np.nan_to_num(np.ptp(values, axis=1)), np.maximum(changes, 1e-3))
+    if term.terminal:
+        misses, time = misses[:, -1:], time[-1:]
+    for output, (row, size) in enumerate(zip(misses, sizes.tolist(), strict=True)):
+        worst = int(np.nan_to_num(row, nan=np.inf).argmax())
+        if not row[worst] <= _ROUNDING * size:
+            yield BrokenEdge(term.name, output, float(time[worst]), float(row[worst])), size
