@@ -22,6 +22,7 @@ from .sqp import Sqp
 class Auto(InteriorPoint):
     """`InteriorPoint` first and, if that fails, `Ipopt` from the same start.
 
+    If the first ran out of iterations at a feasible point, `Ipopt` tries from there before that.
     It takes the options of `InteriorPoint`. If both fail, the result is the first one's.
     """
 
@@ -45,11 +46,19 @@ class Auto(InteriorPoint):
         if first.status not in self._HANDED_OVER or self._second is None:
             return first
         left = (self.time_limit or math.inf) - first.total_time
-        second = self._second.attempt(graph, start, min(deadline, time.perf_counter() + left))
-        result = second if second.converged else first
-        result.total_time = first.total_time + second.total_time
-        result.derivative_time = first.derivative_time + second.derivative_time
-        return result
+        deadline = min(deadline, time.perf_counter() + left)
+        starts = [start]
+        if first.status == "iteration_limit" and first.infeasibility <= self.tolerance:
+            # A long way downhill is not worth going twice.
+            starts.insert(0, Start(first.values))
+        for point in starts:
+            second = self._second.attempt(graph, point, deadline)
+            first.total_time += second.total_time
+            first.derivative_time += second.derivative_time
+            if second.converged:
+                second.total_time, second.derivative_time = first.total_time, first.derivative_time
+                return second
+        return first
 
 
 _BY_NAME = {"auto": Auto(), "interior": InteriorPoint(), "ipopt": Ipopt(), "sqp": Sqp()}

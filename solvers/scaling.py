@@ -25,7 +25,7 @@ def _choose_units(s: Scaled, again: bool) -> None:
             # The start value says how small the unit may be, and the present one how large.
             least = min(s.unit[j] if again else abs(s.graph_values[k]), 1.0)
             most = max(abs(p.x[j]), s.unit[j] if again and least == 1 else 1.0)
-            unit = least if least > 0 else 1.0
+            unit = max(least, min(abs(p.x[j]), 1.0)) if least > 0 else 1.0
             if p.length_count[j] > 0:
                 unit = max(math.exp(p.log_length[j] / p.length_count[j]), least, 1e-12)
                 unit = min(unit, most if least > 0 else 1e12)
@@ -34,8 +34,34 @@ def _choose_units(s: Scaled, again: bool) -> None:
             # Only a sharp bend shows that a small change on a large offset matters.
             unit = min(unit, p.upper[k] - p.lower[k], max(p.sharpest[j], 1e-9 * abs(p.x[j])))
             unit = 1.0 if 1 / _DEAD_BAND < unit < _DEAD_BAND else unit
-        s.unit[j], s.centre[j] = unit, p.x[j]
-        s.low[j], s.high[j] = (p.lower[k] - p.x[j]) / unit, (p.upper[k] - p.x[j]) / unit
+        s.unit[j] = unit
+
+
+@scalar_loops
+def _shrink_dominant_units(s: Scaled) -> None:
+    """Shrink the unit of a linear variable that would dwarf all else in each of its rows.
+
+    It has no bend to tell its size by, and would hide the other terms' violation.
+    """
+    p = s.p
+    for i in range(p.m):
+        s.row_value[i], s.row_size[i] = abs(p.constraints[i]), math.inf
+    for k in range(p.jacobian_size):
+        i, j, slope = p.jacobian_row[k], p.jacobian_column[k], abs(p.jacobian[k])
+        s.row_value[i] += slope * abs(p.x[j])
+        s.row_size[i] = min(s.row_size[i], slope * s.unit[j] if slope > 0 else math.inf)
+    for j in range(p.n):
+        s.terms[j] = 0.0
+    for k in range(p.jacobian_size):
+        i, j, slope = p.jacobian_row[k], p.jacobian_column[k], abs(p.jacobian[k])
+        if slope > 0:
+            # Where a row's terms all vanish, its least slope may be one that vanishes by chance.
+            size = max(s.row_value[i], s.row_size[i]) if s.row_value[i] > 0 else math.inf
+            s.terms[j] = max(s.terms[j], size / slope)
+    for j in range(p.n):
+        linear = p.scale[p.component[j]] == 0 and p.length_count[j] == 0
+        if linear and 0 < s.terms[j] < s.unit[j] / _DEAD_BAND**2:
+            s.unit[j] = s.terms[j]
 
 
 @scalar_loops
@@ -164,6 +190,12 @@ def rescale(s: Scaled, again: bool, may_evaluate: bool) -> None:
     """
     p = s.p
     _choose_units(s, again)
+    if not p.all_scaled:
+        _shrink_dominant_units(s)
+    for j in range(p.n):
+        k, x = p.component[j], p.x[j]
+        s.centre[j], s.low[j] = x, (p.lower[k] - x) / s.unit[j]
+        s.high[j] = (p.upper[k] - x) / s.unit[j]
     faintest, cost_size = _size_rows(s, again), _size_cost(s)
     if may_evaluate and min(faintest, cost_size) < _FAINT:
         cost_size = _size_by_secants(s, cost_size)

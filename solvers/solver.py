@@ -40,8 +40,8 @@ class Solver(abc.ABC):
     time_limit : float, optional
         In seconds, compilation left out.
     derivatives : {"auto", "exact", "differences"}
-        "exact" differentiates the trace of each function. "auto" does so where that is cheaper
-        and no kink is near. Both take differences of a function that has no trace. "auto" is the
+        "exact" differentiates the trace of each function. "auto" does so where that is cheaper.
+        Both take differences of a function that has no trace. "auto" is the
         default of `Auto` and `InteriorPoint`, and "differences" that of the others.
     differences : {"accurate", "paper"}
         Steps that follow each variable's scale, or the paper's 1e-9 and 1e-2.
@@ -176,6 +176,9 @@ class Solver(abc.ABC):
                 deadline,
             )
             outcome = self._round(workspace, state, request, settling)
+            is_first = not (round_ or iterations)
+            if s.passed and outcome.settled and outcome.status == "converged" and is_first:
+                return outcome
             status, iterations = outcome.status, iterations + outcome.iterations
             log = outcome.log if log is None else log
             saddle = outcome.saddle or (saddle and settling)

@@ -80,17 +80,20 @@ class Workspace:
     def load(self, start: Start | Solution | None, multipliers: bool = True) -> bool:
         """Take the start point, and tell whether it comes with multipliers."""
         s = self.scaled
-        if isinstance(start, Solution):
-            start = start.start_for(self.program.graph)
-        if start is None:
-            start = Start(s.graph_values)
-        elif not isinstance(start, Start):
-            raise ModelError(f"start must be a Solution or a Start, not {start!r}")
+        if not isinstance(start, Start):
+            start = self._as_start(start)
         values, rows, bounds = start if multipliers else (start.values, None, None)
         _fill(s.values, values, "values")
         _fill(s.multipliers, rows, "multipliers")
         _fill(s.bound_multipliers, bounds, "bound_multipliers")
         return rows is not None
+
+    def _as_start(self, start: Solution | None) -> Start:
+        if isinstance(start, Solution):
+            return start.start_for(self.program.graph)
+        if start is not None:
+            raise ModelError(f"start must be a Solution or a Start, not {start!r}")
+        return Start(self.scaled.graph_values)
 
     def result(self) -> tuple[Array, Array, Array]:
         """Return copies of the values and of both kinds of multipliers, as `finish` left them."""

@@ -25,6 +25,8 @@ _DAMPINGS = 40
 _LONGEST_WAIT = 32
 # A leap may multiply the cost by the first number, and each step after it by the second at most.
 _LEAP, _RECOVERY = 1e4, 0.25
+# In a fit with fewer parameters, a leap tends to end at another minimum.
+_MANY = 30
 
 
 @scalar_loops
@@ -97,7 +99,7 @@ def _damped_step(it: Iterate) -> bool:
             it.least_damping = it.shift
         # Damping cannot shorten the part of a step that serves the constraints.
         feasible = it.theta <= it.filter.theta_min
-        if feasible and it.may_leap and not it.bounds:
+        if feasible and it.may_leap and not it.bounds and it.s.p.n >= _MANY:
             if search(it, 1.0) or _leap(it):
                 return True
             it.may_leap = 0

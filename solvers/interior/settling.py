@@ -84,10 +84,26 @@ def excess_over_limits(it: Iterate) -> float:
     return excess
 
 
+@scalar_loops
+def _is_steep_in_user_units(it: Iterate) -> bool:
+    """Tell whether a stiff cost leaves a slope that one more step would remove from sight."""
+    s, worst = it.s, 0.0
+    for j in range(s.p.n):
+        worst = max(worst, s.residual[j] / max(s.cost_weight * s.unit[j], s.terms[j]))
+    return worst > it.tolerance / WEAK
+
+
 @compiled
 def may_end(it: Iterate) -> bool:
     """Tell whether to end at a point whose scaled residuals are small, and set `it.settled`."""
-    excess = 0.0 if it.s.p.paper_steps else excess_over_limits(it)
+    if it.s.p.paper_steps:
+        it.settled = 1
+        return True
+    steep = not it.s.p.all_scaled and not it.extra_step and _is_steep_in_user_units(it)
+    excess = excess_over_limits(it)
+    if steep and excess <= 1:
+        it.extra_step = 1
+        return False
     gained = it.cost < it.best_cost - 1e-12 * abs(it.cost) or excess < 0.8 * it.best_excess
     it.best_cost, it.best_excess = min(it.best_cost, it.cost), min(it.best_excess, excess)
     it.fruitless = 0 if gained else it.fruitless + 1

@@ -130,6 +130,7 @@ class Iterate(Struct):
     best_excess: float
     fruitless: int
     settled: int
+    extra_step: int  # whether a step has been added for the sake of the user's units
     saddle: int
 
 
