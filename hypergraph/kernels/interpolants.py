@@ -218,6 +218,7 @@ class Interpolant(NamedTuple):
 
 
 _BY_CLASS = {
+    "PPoly": Interpolant(_ppoly, "x c extrapolate axis"),
     "BSpline": Interpolant(_bspline, "t c k extrapolate axis"),
     "UnivariateSpline": Interpolant(_univariate, "_eval_args ext"),
     "interp1d": Interpolant(_interp1d, "x y _kind _spline bounds_error fill_value axis"),
