@@ -12,8 +12,13 @@ HAS_IPOPT = importlib.util.find_spec("cyipopt") is not None
 
 
 def pytest_runtest_setup(item):
+    """Where cyipopt is absent, skip the cases for IPOPT and the tests that name it as a value."""
+    if HAS_IPOPT:
+        return
     parameters = getattr(getattr(item, "callspec", None), "params", {}).values()
-    if not HAS_IPOPT and any(isinstance(value, str) and value == "ipopt" for value in parameters):
+    constants = item.function.__code__.co_consts if hasattr(item, "function") else ()
+    values = () if "without_cyipopt" in item.name else (*parameters, *constants)
+    if any(isinstance(value, str) and value == "ipopt" for value in values):
         pytest.skip("cyipopt is not installed")
 
 

@@ -8,15 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ...hypergraph import EdgeType, Function, cost, equality, inequality
+from ...hypergraph import EdgeType, Function, ModelError, cost, equality, inequality
 from ...hypergraph.arguments import Array
+from ...hypergraph.kernels.domain import domain_edges
 from ...plants import Plant
 from . import grids
-from .integrators import inner_nodes
+from .integrators import RungeKutta, inner_nodes
 from .parameters import Signal
 from .phase import Bounds, Integrand, Phase, finite_limits
 from .terms import Argument, Count, Field, Term, stage
 from .trajectory import Trajectory
+
+# For each state that has one: its index, and the limits of the domain of the dynamics.
+Domain = tuple[tuple[int, float, float], ...]
 
 
 class InnerState(Field):
@@ -63,9 +67,10 @@ def terms_of(phase: Phase, free_time: bool) -> dict[str, Term]:
 
 def dynamics_term(phase: Phase) -> Term:
     """Return the equality on (x, u, dt, x_next), then any inner states, t and the params."""
+    domain = _domain(phase)
 
     def make() -> Term:
-        defect, arguments = _interval(phase, None)
+        defect, arguments = _interval(phase, None, domain)
         names = phase.plant.state_names
         inner = len(inner_nodes(phase.integrator))
         labels = [f"{name} (inner state {k + 1})" for k in range(inner) for name in names]
@@ -75,20 +80,45 @@ def dynamics_term(phase: Phase) -> Term:
         edge_type = equality(function, name="dynamics")
         return Term(edge_type, arguments, "dynamics", labels=labels, rank=0, power=0)
 
-    return phase.shared(("dynamics", id(phase.integrator)), make)
+    return phase.shared(("dynamics", id(phase.integrator), domain), make)
 
 
 def _running_term(phase: Phase, integrand: Integrand) -> Term:
+    domain = _domain(phase)
+
     def make() -> Term:
-        integral, arguments = _interval(phase, integrand)
+        integral, arguments = _interval(phase, integrand, domain)
         function = Function(integral, outputs=1, freeze=True, name="integral of running_cost")
         return Term(cost(function, name="running cost"), arguments, "running cost")
 
-    return phase.shared(("running cost", id(phase.integrator)), make)
+    return phase.shared(("running cost", id(phase.integrator), domain), make)
+
+
+def _domain(phase: Phase) -> Domain:
+    """Find the state bounds beyond which the dynamics fail, as sqrt(v) does below v = 0.
+
+    The inner stages of an explicit rule overstep the bounds, and are held within these.
+    """
+    rule = phase.integrator
+    if not (phase.bounds_states and isinstance(rule, RungeKutta) and rule.rows):
+        return ()
+    try:
+        low, high = domain_edges(lambda x: phase.rates(x, phase.resting_input), *phase.x_bounds)
+    except ModelError:
+        return ()  # The graph reports this, with the stage and the user's own values.
+    limited = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+    return tuple((int(i), float(low[i]), float(high[i])) for i in limited)
+
+
+def _within(domain: Domain, x: Any) -> Any:
+    held = list(x)
+    for i, low, high in domain:
+        held[i] = np.clip(x[i], low if low > -np.inf else None, high if high < np.inf else None)
+    return np.array(held) if domain else x
 
 
 def _interval(
-    phase: Phase, integrand: Integrand | None
+    phase: Phase, integrand: Integrand | None, domain: Domain
 ) -> tuple[Callable[..., Any], tuple[Argument, ...]]:
     """Return the defect of one interval, or the integral over it, and what that function reads.
 
@@ -101,7 +131,10 @@ def _interval(
     timed, count = varying or cost_reads_time, len(nodes)
 
     def plain(x: Any, u: Any, dt: Any, x_next: Any, *rest: Any) -> Any:
-        return rule.defect(lambda x, u: f(x, u, *rest[count:]), x, u, dt, x_next, *rest[:count])
+        def rates(x: Any, u: Any) -> Any:
+            return f(_within(domain, x), u, *rest[count:])
+
+        return rule.defect(rates, x, u, dt, x_next, *rest[:count])
 
     def extended(x: Any, u: Any, dt: Any, x_next: Any, *rest: Any) -> Any:
         p = rest[count + timed :]
@@ -111,10 +144,10 @@ def _interval(
             return np.array([*state, *time] if running is None else [*state, *time, 0.0])
 
         def rates(z: Any, u: Any) -> Any:
-            time = (z[n],) if timed else ()
-            found = [*f(*time[:varying], z[:n], u, *p), *[1.0 for _ in time]]
+            time, state = (z[n],) if timed else (), _within(domain, z[:n])
+            found = [*f(*time[:varying], state, u, *p), *[1.0 for _ in time]]
             if running is not None:
-                found += [*running(*time[:cost_reads_time], z[:n], u, *p[:cost_reads_params])]
+                found += [*running(*time[:cost_reads_time], state, u, *p[:cost_reads_params])]
             return np.array(found)
 
         inner = [point(rest[k], nodes[k]) for k in range(count)]

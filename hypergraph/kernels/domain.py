@@ -2,45 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from ..arguments import Array
-from .function import Function
 
 # How far beyond a bound the function is tried, relative to the bound or to 1.
 _BEYOND = np.array([1e-9, 1e-3])
-# A root's slope is infinite on the edge itself, so points are held this far inside.
+# A root's slope is infinite on the edge itself, so points are held at least this far inside.
 _LEAST_MARGIN = 1e-30
 
 
-def domain_edges(
-    function: Function, lower: Array, upper: Array, *others: Any, near: Array | None = None
-) -> tuple[Array, Array]:
-    """Return those bounds of the first argument beyond which the function fails; inf elsewhere.
+def domain_edges(evaluate: Callable[[Array], Array], lower: Array, upper: Array) -> Array:
+    """Return, as two rows, those bounds beyond which a function fails, and inf for the others.
 
-    The inner stages of an integrator overstep the bounds of the states. Clipped to these limits
-    they stay where the dynamics are defined, and no other stage changes.
-
-    Parameters
-    ----------
-    function : Function
-        Takes a vector, and then `others`.
-    lower, upper : ndarray
-        The bounds of that vector.
-    near : ndarray, optional
-        A typical value of it. By default a point just inside the bounds is used.
+    `evaluate` takes points as columns, and gives NaN where the function fails.
     """
-    limits = np.full(len(lower), -np.inf), np.full(len(lower), np.inf)
+    bounds = np.array([lower, upper])
+    limits = np.array([[-np.inf], [np.inf]]).repeat(len(lower), axis=1)
+    sides, components = np.nonzero(np.isfinite(bounds))
+    if not len(sides):
+        return limits
+    edges, outward = bounds[sides, components], 2.0 * sides - 1
+    held = edges - outward * np.maximum(np.spacing(np.abs(edges)), _LEAST_MARGIN)
+    beyond = edges + outward * np.maximum(np.abs(edges), 1.0) * _BEYOND[:, None]
     room = np.minimum((upper - lower) / 2, 1.0)
-    inside = np.clip(np.ones(len(lower)) if near is None else near, lower + room, upper - room)
-    for limit, bounds, outward in zip(limits, (lower, upper), (-1.0, 1.0), strict=True):
-        for i in np.flatnonzero(np.isfinite(bounds)):
-            held = bounds[i] - outward * max(np.spacing(abs(bounds[i])), _LEAST_MARGIN)
-            points = np.repeat(inside[:, None], 1 + len(_BEYOND), axis=1)
-            points[i] = held, *(bounds[i] + outward * _BEYOND * max(abs(bounds[i]), 1.0))
-            works: Any = np.isfinite(function.map(points, *others)).all(axis=0)
-            if works[0] and not works[1:].any():
-                limit[i] = held
+    points = np.empty((len(lower), 1 + len(_BEYOND), len(edges)))
+    points[...] = np.clip(1.0, lower + room, upper - room)[:, None, None]
+    points[components, :, np.arange(len(edges))] = np.vstack([held, beyond]).T
+    values = evaluate(points.reshape(len(lower), -1))
+    works = np.reshape(np.isfinite(values).all(axis=0), points.shape[1:])
+    is_edge = works[0] & ~works[1:].any(axis=0)
+    limits[sides[is_edge], components[is_edge]] = held[is_edge]
     return limits

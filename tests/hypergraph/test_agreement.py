@@ -117,7 +117,7 @@ def test_an_integer_mass_to_a_negative_power_gives_the_right_plan():
 
 
 def test_only_bounds_at_the_edge_of_the_domain_are_reported():
-    function = Function(lambda x, u: (math.sqrt(x[0]) + x[1], np.arcsin(x[2]) * u[0]))
-    low, high = domain_edges(function, np.array([0, 0, -0.5]), np.array([np.inf, 5, 1]), [1.0])
+    function = Function(lambda x: (math.sqrt(x[0]) + x[1], np.arcsin(x[2])))
+    low, high = domain_edges(function.map, np.array([0, 0, -0.5]), np.array([np.inf, 5, 1]))
     assert low.tolist() == [pytest.approx(0), -np.inf, -np.inf] and low[0] > 0
     assert high.tolist() == [np.inf, np.inf, pytest.approx(1)] and high[2] < 1
