@@ -22,6 +22,7 @@ _WITH_PEERS = ("cold", "closed_loop", "growth", "startup", "no_guess", "tracking
 NAMES = (
     *_WITH_PEERS,
     "exact",
+    "derivatives",
     "edges",
     "structure",
     "graphs",

@@ -135,3 +135,9 @@ def test_structure_and_sweeps(table, monkeypatch):
     assert [row["N"] for row in table("structure")] == ["20", "200"]
     (row,) = table("sweeps")
     assert row["solved"] == row["cases"] == "20" and row["verdict"] == "too short to hide start-up"
+
+
+def test_exact_derivatives_and_differences_reach_one_optimum(table):
+    (row,) = table("derivatives")
+    assert row["verdict"] == "same optimum"
+    assert float(row["tf exact"]) == pytest.approx(VAN_DER_POL.best, rel=1e-3)
