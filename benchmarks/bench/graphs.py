@@ -31,19 +31,19 @@ def _public(file: str, information: tuple[float, ...], poses: int) -> Callable[[
 
     def load() -> PoseGraph:
         spec: Any = importlib.util.find_spec("gtsam")
-        return read(Path(spec.origin).with_name("Data") / file, information).head(poses)
+        return read(Path(spec.origin).with_name("Data") / file, information, poses)
 
     return load
 
 
-# Those of the graph in g2o's format, whose minimum by GTSAM is 1351.
+# Those of the graph in g2o's format, as GTSAM reads that.
 _SPHERE = (10, 10, 10, 400, 400, 100)
 _POSE_GRAPHS = {
     "w10000, first 1000": _public("w10000.graph", (1, 1, 1), 1000),
     "sphere2500, first 1000": _public("sphere2500.txt", _SPHERE, 1000),
     "sphere2500": _public("sphere2500.txt", _SPHERE, 2500),
     "w10000": _public("w10000.graph", (1, 1, 1), 10_000),
-    "w20000, first 3000": _public("w20000.txt", (10, 10, 25), 3000),
+    "w20000, first 2000": _public("w20000.txt", (10, 10, 25), 2000),
 }
 _MESHES = {
     "torsion 50^2": lambda: Torsion(50, 2),

@@ -144,8 +144,8 @@ def serpentine(side: int, drift: float = 0.0, noise: float = 0.0) -> tuple[PoseG
     return PoseGraph(start, first, second, measured, np.ones_like(measured)), truth
 
 
-def read(path: Path, information: Any) -> PoseGraph:
-    """Read the poses and measurements of a file in TORO's text format.
+def read(path: Path, information: Any, count: int) -> PoseGraph:
+    """Read the first `count` poses of a file in TORO's text format, and their measurements.
 
     Public files disagree on what their trailing columns mean, so the diagonal of the
     `information` matrix is given, translation first. Without poses, the start is the odometry.
@@ -163,11 +163,12 @@ def read(path: Path, information: Any) -> PoseGraph:
         return np.column_stack([values[:, :3], np.roll(turns, 1, axis=1)])
 
     edges = [words[1:] for words in lines if "EDGE" in words[0]]
+    edges = [words for words in edges if max(int(words[0]), int(words[1])) < count]
     first, second = np.array([words[:2] for words in edges], dtype=np.int64).T
     measured = poses([words[2 : 2 + size] for words in edges])
     given = [words[2 : 2 + size] for words in lines if "VERTEX" in words[0]]
     if given:
-        start = poses(given)
+        start = poses(given[:count])
     else:
         odometry = np.flatnonzero(second == first + 1)
         start = dead_reckoning(measured[odometry[np.unique(first[odometry], return_index=True)[1]]])

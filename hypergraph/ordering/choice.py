@@ -33,7 +33,7 @@ _FEW_LINKS = 20_000
 # METIS pays for its time if a factorisation takes more multiplications per link than this.
 _DISSECTION_COST = 4_000
 _DISSECTION_SECONDS = 3e-6  # per link
-_MERGING = 0.01  # the share of that which a link takes if it is merged away
+_MERGING = 0.1  # the share of that which a link takes if it is merged away
 
 
 class _Pivots(NamedTuple):
