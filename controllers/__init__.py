@@ -4,6 +4,8 @@ from .command import Command
 from .dual_mode.controller import DualMode
 from .dual_mode.ellipse import Ellipse
 from .dual_mode.lqr import Lqr
+from .estimation.estimator import Estimator
+from .estimation.feedback import OutputFeedback
 from .files import load
 from .migration import register_old_names as _register_old_names
 from .mpc.adaptation import Adaptation, ConstantN, EstimateN, LinearSearch, Shrinking
@@ -37,6 +39,8 @@ __all__ = [
     "DualMode",
     "Ellipse",
     "EstimateN",
+    "Estimator",
+    "OutputFeedback",
     "Grid",
     "Guess",
     "Integrator",

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import inspect
 from dataclasses import dataclass, field
+from time import perf_counter
 from typing import Any, Protocol
 
 from ..hypergraph.arguments import Array
+from ..hypergraph.errors import ModelError
+from ..plants import Plant
 
 
 @dataclass(slots=True, eq=False)
@@ -59,6 +62,32 @@ class Controller(Protocol):
 
     def reset(self) -> None:
         """Forget all earlier steps."""
+
+
+def check_controller(controller: Any, plant: Plant) -> None:
+    """Refuse an object that cannot close a loop round this plant."""
+    if isinstance(controller, type) or not all(
+        callable(getattr(controller, name, None)) for name in ("step", "reset")
+    ):
+        raise ModelError(f"controller must be an object with step and reset, not {controller!r}")
+    model = getattr(controller, "plant", plant)
+    if (model.n_states, model.n_inputs) != (plant.n_states, plant.n_inputs):
+        raise ModelError(
+            f"plant has {plant.n_states} states and {plant.n_inputs} inputs, but the "
+            f"controller's model has {model.n_states} and {model.n_inputs}"
+        )
+
+
+def step_within_deadline(controller: Any, started: float, *ends: Any, **timing: Any) -> Command:
+    """Step a controller, within what is left of its deadline since `started`, if it has one."""
+    deadline = getattr(controller, "deadline", None)
+    if not deadline:
+        return controller.step(*ends, **timing)
+    controller.deadline = max(deadline - (perf_counter() - started), 0.2 * deadline)
+    try:
+        return controller.step(*ends, **timing)
+    finally:
+        controller.deadline = deadline
 
 
 def takes_time(controller: Any) -> bool:

@@ -13,7 +13,7 @@ from ...hypergraph.arguments import Array, as_positive, as_vector
 from ...hypergraph.errors import ModelError
 from ...plants import Plant
 from ...plants.plant import as_time
-from ..command import Command, takes_time
+from ..command import Command, step_within_deadline, takes_time
 from .approach import LEAST_MOVE
 from .ellipse import Ellipse, as_ellipse
 from .invariance import Zone
@@ -101,6 +101,15 @@ class DualMode:
         """The MPC's bounds of the input's rate."""
         return self._mpc.du_bounds
 
+    @property
+    def deadline(self) -> float | None:
+        """The MPC's deadline, which holds for the whole step. It can be assigned."""
+        return getattr(self._mpc, "deadline", None)
+
+    @deadline.setter
+    def deadline(self, seconds: float | None) -> None:
+        self._mpc.deadline = seconds
+
     def region(self, x_target: Any) -> Ellipse:
         """Return the ellipse around a target in which the LQR may take over."""
         zone = self._zones.finished(as_target(x_target, self.plant))
@@ -145,7 +154,7 @@ class DualMode:
         if not self._prepared:
             self.prepare(x, x_f)
             begun = perf_counter()
-        share = _DESIGN_SHARE * (getattr(self._mpc, "deadline", None) or math.inf)
+        share = _DESIGN_SHARE * (self.deadline or math.inf)
         zone = self._zones.at(x_f, begun + share)
         switch = copy.copy(self._switch)  # The MPC may yet refuse this step.
         move = self._move_of_target(zone)
@@ -213,17 +222,10 @@ class DualMode:
         self, x: Array, x_f: Array, elapsed: float | None, t: float, started: float
     ) -> Command:
         """Step the MPC, within what is left of its deadline if it has one."""
-        mpc, deadline = self._mpc, getattr(self._mpc, "deadline", None)
         if self._timed is None:
-            self._timed = takes_time(mpc)
+            self._timed = takes_time(self._mpc)
         timing = {"elapsed": elapsed, "t": t} if self._timed else {"elapsed": elapsed}
-        if not deadline:
-            return mpc.step(x, x_f, **timing)
-        mpc.deadline = max(deadline - (perf_counter() - started), 0.2 * deadline)
-        try:
-            return mpc.step(x, x_f, **timing)
-        finally:
-            mpc.deadline = deadline
+        return step_within_deadline(self._mpc, started, x, x_f, **timing)
 
     def _lqr_command(self, wanted: Array, held: float, entering: bool) -> Command:
         """Apply the rate limits, and note how long they may excuse a rising level."""

@@ -13,7 +13,8 @@ from ...hypergraph.arguments import Array, as_positive, as_vector
 from ...hypergraph.errors import ModelError
 from ...plants import Plant, as_plant
 from ...plants.integration import IntegrationError
-from ..command import Controller, takes_time
+from ..command import Controller, check_controller, takes_time
+from ..estimation.feedback import OutputFeedback
 from .run import Run
 from .signals import Reference, Sensor
 from .true_plant import TruePlant
@@ -96,8 +97,8 @@ def simulate(
     plant = as_plant(plant)
     check_controller(controller, plant)
     truth = TruePlant(plant, x_start, u_start, delay, disturbance, pushes)
-    if measurement is None:
-        measurement = getattr(controller, "measurement", None)
+    if measurement is None and isinstance(controller, OutputFeedback):
+        measurement = controller.estimator.measurement
     sensor = Sensor(measurement, noise, seed, truth.x)
     reference = Reference(x_target, plant, controller, preview)
     pace = _Pace(duration, clock, tiny_dt, plant.dt)
@@ -105,6 +106,8 @@ def simulate(
     bar = _Progress(pace.duration, progress)
     timed = takes_time(controller)
     controller.reset()
+    if isinstance(controller, OutputFeedback):
+        controller.assume_input(truth.u)
     elapsed = None
     try:
         while truth.t < pace.duration:
@@ -126,20 +129,6 @@ def simulate(
     finally:
         bar.close()
     return log.run("finished", "")
-
-
-def check_controller(controller: Any, plant: Plant) -> None:
-    """Refuse an object that cannot close a loop round this plant."""
-    if isinstance(controller, type) or not all(
-        callable(getattr(controller, name, None)) for name in ("step", "reset")
-    ):
-        raise ModelError(f"controller must be an object with step and reset, not {controller!r}")
-    model = getattr(controller, "plant", plant)
-    if (model.n_states, model.n_inputs) != (plant.n_states, plant.n_inputs):
-        raise ModelError(
-            f"plant has {plant.n_states} states and {plant.n_inputs} inputs, but the "
-            f"controller's model has {model.n_states} and {model.n_inputs}"
-        )
 
 
 class _Pace:

@@ -22,7 +22,10 @@ _SIMULTANEOUS = 1e-12
 
 
 class TruePlant:
-    """Carries the state `x` forward from the time `t`. The arguments are those of `simulate`."""
+    """Carries the state `x` forward from the time `t`, under the input `u`.
+
+    The arguments are those of `simulate`.
+    """
 
     def __init__(
         self, plant: Plant, x_start: Any, u_start: Any, delay: Any, disturbance: Any, pushes: Any
@@ -33,7 +36,7 @@ class TruePlant:
         self.path = PathRecorder(plant.n_states)
         self._plant = plant
         u_start = by_name(u_start, "u_start", plant.input_names, 0.0)
-        self._u = as_vector(u_start, "u_start", plant.n_inputs, broadcast=True)
+        self.u = as_vector(u_start, "u_start", plant.n_inputs, broadcast=True)
         self._delay = as_positive(delay, "delay", zero=True)
         if disturbance is not None and not callable(disturbance):
             disturbance = as_vector(disturbance, "disturbance", plant.n_states)
@@ -68,7 +71,7 @@ class TruePlant:
             self._apply_events()
 
     def _integrate(self, f: Dynamics, disturbance: Any, stop: float) -> None:
-        start, x, u = self.t, self.x, self._u
+        start, x, u = self.t, self.x, self.u
         after = hold(f, x, u, start, np.array([0.0, stop - start]), disturbance)[:, -1]
         first, last = f(x, u, start), f(after, u, stop)
         if disturbance is not None:
@@ -79,7 +82,7 @@ class TruePlant:
     def _sample_and_hold(self, f: Dynamics, dt: float, disturbance: Any, stop: float) -> None:
         """Go on to `stop` or the end of the present step, whichever comes first."""
         if self._sampled is None:
-            self._sampled = self._u
+            self._sampled = self.u
         still = np.zeros(self.x.size)
         self.path.add(self.t, self.x, self.x, still, still)
         end = (self._steps + 1) * dt
@@ -95,7 +98,7 @@ class TruePlant:
     def _apply_events(self) -> None:
         now = self.t + self._rounding(self.t)
         while self._in_transit and self._in_transit[0][0] <= now:
-            self._u = self._in_transit.popleft()[1]
+            self.u = self._in_transit.popleft()[1]
         while self._pushes and self._pushes[0][0] <= now:
             self.x = self.x + self._pushes.popleft()[1]
         if self._plant.quaternions:

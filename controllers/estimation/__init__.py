@@ -1,0 +1,1 @@
+"""States from measurements, and feedback on them."""
