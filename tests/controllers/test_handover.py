@@ -103,3 +103,24 @@ def test_the_controllable_set_of_a_discrete_plant():
 def test_refusals(attempt, cause):
     with pytest.raises(ModelError, match=cause):
         attempt()
+
+
+def test_a_quadrotor_of_another_mass_flies_and_then_hovers():
+    model = quadrotor()
+    rates = dict.fromkeys(("roll", "pitch", "yaw"), (-10, 10))
+    problem = MinimumTime(model, 20, u_bounds=(0.25, 5), x_bounds=rates)
+    controller = DualMode(TimeOptimalMPC(problem), Lqr(model, [100] * 3 + [1] * 10, 1, dt=0.02))
+    run = simulate(quadrotor(1.05), controller, hover(), hover(3), 2.5)
+    misses = np.linalg.norm(run.states[:3] - hover(3)[:3, None], axis=0) > 0.06
+    assert arrival(run, misses) < 1.3 * 1.012  # CasADi and IPOPT's least time, at N = 50
+    assert (run.mode[run.time[:-1] > 1.5] == "lqr").all()
+
+
+def test_a_plant_that_no_lqr_holds_rests_within_its_tolerance():
+    unicycle = Plant(lambda x, u: (u[0] * np.cos(x[2]), u[0] * np.sin(x[2]), u[1]), 3, 2)
+    problem, lqr = MinimumTime(unicycle, 15, u_bounds=(-0.4, 0.4)), Lqr(unicycle, 1, 1)
+    controller = DualMode(TimeOptimalMPC(problem, tolerance=0.02), lqr)
+    run = simulate(unicycle, controller, [0, 0, 0], [0, 0, 0], 1, noise=2e-3, clock=0.02)
+    assert not run.inputs.any() and controller.step([0.2, 0, 0], [0, 0, 0]).u[0] < -0.39
+    with pytest.raises(ModelError, match="no LQR stabilises.*tolerance"):
+        DualMode(TimeOptimalMPC(problem), lqr).step([0, 0, 0], [0, 0, 0])

@@ -65,7 +65,7 @@ def test_a_nonlinear_system_keeps_its_names_and_params_and_compiles():
     assert repr(plant) == "Plant('cart', states=['s', 'v'], inputs=['F'], params=[2.0, 0.5])"
     plant.params[0] = 4
     with warnings.catch_warnings(action="error"):
-        assert CompiledPlant(plant)(np.array([0, 2]), np.array([3])).ravel().tolist() == [2, 0.5]
+        assert CompiledPlant(plant)(np.c_[[0, 2]], np.c_[[3]]).ravel().tolist() == [2, 0.5]
 
 
 def test_nonlinear_systems_with_time_counts_and_parts():
