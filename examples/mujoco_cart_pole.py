@@ -46,7 +46,7 @@ def encoders(x):
 
 
 model = Plant(cart_pole, ["position", "angle", "speed", "rate"], ["command"])
-problem = MinimumTime(model, N=25, u_bounds=(-1, 1), dt_bounds=(CLOCK, None))
+problem = MinimumTime(model, N=30, u_bounds=(-1, 1), dt_bounds=(CLOCK, None))
 lqr = Lqr(model, Q=[10, 1, 0.1, 0.1], R=1, dt=CLOCK)
 estimator = Estimator(model, encoders, noise=1e-4, input_bias=True)
 controller = OutputFeedback(DualMode(TimeOptimalMPC(problem, margin=0.1), lqr), estimator)

@@ -115,16 +115,16 @@ def _pack_error(error: Exception) -> bytes:
 class _Settings:
     """The values that a case may change. What it does not name goes back to the original."""
 
-    def __init__(self, plants: list[Plant], problems: list[Solvable]) -> None:
-        self._plants = [(plant, copy.copy(plant.params)) for plant in plants]
-        self._parameters = [(p, np.copy(p.value)) for one in problems for p in one._parameters]
+    def __init__(self, plants: list[Plant], problems: list[Solvable], key: str = "params") -> None:
+        self._key = key
+        self._plants = [(p, p.params.copy()) for p in dict.fromkeys(plants) if p.params is not None]
+        self._parameters = [(p, _own_copy(p.value)) for one in problems for p in one._parameters]
 
     def apply(self, params: Any, parameters: Any) -> None:
         if params is not None and not self._plants:
-            raise ModelError("model_params is given, but the controller holds no Plant")
+            raise ModelError(f"{self._key} is given, but the plant was made without params")
         for plant, original in self._plants:
-            if params is not None or original is not None:
-                plant.params = original if params is None else params
+            plant.params = original if params is None else params
         parameters = {} if parameters is None else parameters
         if not isinstance(parameters, Mapping):
             raise ModelError(f"parameters must be a dict of names and values, not {parameters!r}")
@@ -134,6 +134,10 @@ class _Settings:
                 raise ModelError(f"there is no parameter {name!r}; the problem has {known}")
         for parameter, original in self._parameters:
             parameter.value = parameters.get(parameter.name, original)
+
+
+def _own_copy(value: Any) -> Any:
+    return value if callable(value) else np.copy(value)
 
 
 def _keys(function: Callable[..., Any], *left_out: str) -> dict[str, bool]:
@@ -155,14 +159,16 @@ class Solving:
     """Solves the cases of one problem."""
 
     def __init__(self, problem: Solvable) -> None:
-        self._problem, self._keys = problem, _keys(problem.solve, "check")
-        self._settings = _Settings([problem.plant], [problem])
+        self._problem, self._keys = problem, _keys(problem.solve, "check", "progress")
+        self._settings = _Settings(
+            [part.plant for part in getattr(problem, "problems", [problem])], [problem]
+        )
 
     def run(self, case: dict[str, Any]) -> Plan:
         """Return the plan without its problem, which may be large and which the caller has."""
         _check_keys(case, self._keys, "params", "parameters")
         self._settings.apply(case.pop("params", None), case.pop("parameters", None))
-        plan = self._problem.solve(**case)
+        plan = self._problem.solve(**case, progress=False)
         plan.plant = plan._problem = None
         return plan
 
@@ -180,6 +186,7 @@ class Simulating:
         self._model = _Settings(
             [item for item in self._shared if isinstance(item, Plant)],
             [item for item in self._shared if isinstance(item, Solvable)],
+            "model_params",
         )
 
     def run(self, case: dict[str, Any]) -> Run:

@@ -17,10 +17,9 @@ import numpy as np
 from ...hypergraph import ModelError
 from ...hypergraph.arguments import as_count
 from ...plants import as_plant
-from ..command import Controller
+from ..command import Controller, check_controller
 from ..cores import usable_cores
 from ..planning.solvable import Solvable
-from ..simulation.loop import check_controller
 from .jobs import Job, Simulating, Solving, classes_restored, pack
 from .workers import Pool, distribute
 
@@ -74,9 +73,9 @@ def solve_many(
     problem : MinimumTime, OptimalControl or Phases
         It is copied, and stays as it is.
     cases : iterable of dict
-        Up to 1,000,000. Each holds arguments of `MinimumTime.solve`, at least "x_start" and
-        "x_target". "params" sets the plant's params, and "parameters" is a dict of the problem's
-        parameters by name. Both hold for that case alone.
+        Up to 1,000,000. Each holds arguments of the problem's `solve`, at least "x_start".
+        "params" sets the plant's params, and "parameters" is a dict of the problem's parameters
+        and signals by name. Both hold for that case alone.
     executor : {"processes", "serial"} or concurrent.futures.Executor
         A process pool that lasts for this call, this process alone, or your own, which stays open.
     workers : int, optional
@@ -99,11 +98,8 @@ def solve_many(
     results = _sweep(Job(Solving, problem=problem), cases, executor, workers, chunk, progress)
     for result in results:
         if result.ok:
-            params = result.case.get("params")
-            problem._restore(result.value)
-            result.value.plant = problem.plant.with_params(
-                problem.plant.params if params is None else params
-            )
+            problem._restore(plan := result.value)
+            plan.plant = problem.plant.with_params(plan.params)
     return results
 
 

@@ -19,6 +19,8 @@ from hyperocp.controllers import (
     DualMode,
     Lqr,
     MinimumTime,
+    OptimalControl,
+    Phases,
     TimeOptimalMPC,
     simulate,
     simulate_many,
@@ -337,3 +339,18 @@ def test_ctrl_c_ends_the_workers_of_a_script_that_has_no_main_guard(tmp_path):
     for marker in tmp_path.glob("*.pid"):
         with pytest.raises(ProcessLookupError):
             os.kill(int(marker.stem), 0)
+
+
+def test_other_costs_signals_and_phases():
+    plant = Plant(lambda x, u, p: (x[1], p[0] * u[0]), 2, 1, params=[1.0])
+    energy = OptimalControl(plant, 20, tf=1.0, running_cost=lambda x, u: u[0] ** 2)
+    ceiling = energy.add_signal("ceiling", lambda t: 9.0)
+    energy.add_stage_edge(inequality(lambda x, top: x[1] - top), stage.x, ceiling)
+    ends = {"x_start": [0, 0], "x_target": [1, 0]}
+    cases = [ends | {"parameters": {"ceiling": lambda t: 1.3}}, ends | {"params": [2]}]
+    limited, strong = (result.value for result in solve_many(energy, cases, executor="serial"))
+    assert limited.states[1].max() == pytest.approx(1.3)
+    assert strong.cost == pytest.approx(12 / 4, rel=0.01) and strong.check()
+    halves = Phases([MinimumTime(plant.with_params(1), 4, u_bounds=(-1, 1)) for _ in range(2)])
+    (result,) = solve_many(halves, [ends | {"params": [4]}], executor="serial")
+    assert result.value.tf == pytest.approx(1) and result.value.check()
