@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from .ellipse import quadratic
-from .invariance import Zone
+from .invariance import TerminalRegion
 
 # All of these are levels, which are squares of distances. A start within a tenth of the region's
 # radius is no move, and a move has arrived at a hundredth of its length.
@@ -49,17 +49,17 @@ class Approach(NamedTuple):
         arrived = level <= min(_ARRIVED * self.start, LEAST_MOVE)
         return self.beaten or arrived or self.start <= LEAST_MOVE
 
-    def measured(self, zone: Zone, level: float, held: float) -> Approach:
+    def measured(self, region: TerminalRegion, level: float, held: float) -> Approach:
         """Return the record after the state has reached `level`, a time `held` later."""
         elapsed, least = self.elapsed + held, min(self.least, level)
         if elapsed < self.duration:
             return self._replace(least=least, elapsed=elapsed)
-        loop = zone.law.loop
+        loop = region.law.loop
         under_lqr = loop.contraction ** (2 * elapsed / loop.dt)
         behind = level > max(min(_PROGRESS, under_lqr), _ARRIVED) * self.planned_at
         return Approach(self.start, least, beaten=self.beaten or behind)
 
-    def planned(self, zone: Zone, level: float, command: Any) -> Approach:
+    def planned(self, region: TerminalRegion, level: float, command: Any) -> Approach:
         """Return the record after the MPC has given a command at `level`."""
         if self.beaten or level > 1:
             return self
@@ -74,15 +74,15 @@ class Approach(NamedTuple):
         # An MPC that falls behind its plan and leaves the region may never come back. That is a
         # risk if it has just missed the target, or if the plant runs away by itself.
         late = self.elapsed + duration - self.duration > _LATE * self.elapsed
-        risky = self.least < _PROGRESS * self.start or zone.law.loop.growth * duration > 1
-        if late and risky and _next_level(zone, command) > max(level, _EDGE):
+        risky = self.least < _PROGRESS * self.start or region.law.loop.growth * duration > 1
+        if late and risky and _next_level(region, command) > max(level, _EDGE):
             return self._replace(beaten=True)
         return self
 
 
-def _next_level(zone: Zone, command: Any) -> float:
+def _next_level(region: TerminalRegion, command: Any) -> float:
     """Return the level at which the plan's present interval ends."""
     plan = command.plan
     if plan is None or not 0 < command.N < plan.states.shape[1]:
         return 0.0
-    return float(quadratic(zone.S, zone.law.offset(plan.plant, plan.states[:, -command.N])))
+    return float(quadratic(region.S, region.law.offset(plan.plant, plan.states[:, -command.N])))

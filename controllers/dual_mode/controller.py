@@ -14,12 +14,13 @@ from ...hypergraph.errors import ModelError
 from ...plants import Plant
 from ...plants.plant import as_time
 from ..command import Command, step_within_deadline, takes_time
+from ..limits import Bounds, clip, rate_window
 from .approach import LEAST_MOVE
 from .ellipse import Ellipse, as_ellipse
-from .invariance import Zone
-from .lqr import Bounds, Lqr, as_target, clip
+from .invariance import TerminalRegion
+from .lqr import Lqr, as_target
 from .switching import Switch
-from .zones import Zones
+from .terminal_regions import TerminalRegions
 
 _MPC_MEMBERS = ("step", "reset", "prepare", "plant", "u_bounds", "x_bounds", "du_bounds")
 # Once this share of the MPC's deadline is spent, the design for a new target pauses.
@@ -47,10 +48,6 @@ class DualMode:
         for the nonlinear plant. Inside that one, the MPC goes on for as long as it is the faster.
     """
 
-    _target_move = 0.0
-    _time: float | None = None  # of the last step
-    _timed: bool | None = None
-
     def __init__(self, mpc: Any, lqr: Lqr, region: Any = None) -> None:
         if not all(hasattr(mpc, name) for name in _MPC_MEMBERS):
             raise ModelError(f"mpc must be an MPC such as TimeOptimalMPC(problem), not {mpc!r}")
@@ -62,19 +59,19 @@ class DualMode:
         if mpc.plant.quaternions != lqr.plant.quaternions:
             raise ModelError("the plants of mpc and lqr must mark the same quaternions")
         self._mpc = mpc
-        self._lqr = lqr
+        self._lqr, self._timed = lqr, takes_time(mpc)
         self._given = None if region is None else as_ellipse(region, lqr.plant.n_states).matrix
-        self._zones = Zones(mpc, lqr, self._given)
+        self._regions = TerminalRegions(mpc, lqr, self._given)
         self._prepared = False
         self._forget(None)
 
     def _forget(self, last_input: Array | None) -> None:
         self._switch = Switch(heeds_pushes=self._given is None)
-        self._last_zone: Zone | None = None
+        self._last_region: TerminalRegion | None = None
         self._last_input = last_input
         self._last_dt = self._lqr.dt
         self._slew_time = self._target_move = 0.0
-        self._time = None
+        self._time: float | None = None  # of the last step
 
     @property
     def mpc(self) -> Any:
@@ -112,14 +109,14 @@ class DualMode:
 
     def region(self, x_target: Any) -> Ellipse:
         """Return the ellipse around a target in which the LQR may take over."""
-        zone = self._zones.finished(as_target(x_target, self.plant))
-        return Ellipse(zone.law.tangent.extend(zone.S) if self._given is None else self._given)
+        region = self._regions.finished(as_target(x_target, self.plant))
+        return Ellipse(region.law.tangent.extend(region.S) if self._given is None else self._given)
 
     def prepare(self, x: Any, x_target: Any) -> None:
         """Compile and design everything now, so that no step has to."""
         x = as_vector(x, "x", self.plant.n_states)
         x_f = as_target(x_target, self.plant)
-        self._zones.at(x_f, math.inf)
+        self._regions.at(x_f, math.inf)
         self._mpc.prepare(x, x_f)
         self._prepared = True
 
@@ -155,24 +152,24 @@ class DualMode:
             self.prepare(x, x_f)
             begun = perf_counter()
         share = _DESIGN_SHARE * (self.deadline or math.inf)
-        zone = self._zones.at(x_f, begun + share)
+        region = self._regions.at(x_f, begun + share)
         switch = copy.copy(self._switch)  # The MPC may yet refuse this step.
-        move = self._move_of_target(zone)
-        if zone is None or self._is_new_target(zone, move):
+        move = self._move_of_target(region)
+        if region is None or self._is_new_target(region, move):
             switch.restart()
         entering, command = not switch.in_lqr, None
-        offset = x if zone is None else self._offset(zone, x, x_f)
-        if zone is None or not switch.update(zone, offset, held, slewing=self._slew_time > 0):
+        offset = x if region is None else self._offset(region, x, x_f)
+        if region is None or not switch.update(region, offset, held, slewing=self._slew_time > 0):
             if self._switch.in_lqr:
                 self._mpc.reset(self._last_input)
             since = held if self._switch.in_lqr else elapsed
             command, entering = self._mpc_command(x, x_f, since, now, begun), True
-        if zone is not None and (command is None or switch.yields_after(zone, command)):
-            command = self._lqr_command(zone.law.input(offset), held, entering)
+        if region is not None and (command is None or switch.yields_after(region, command)):
+            command = self._lqr_command(region.law.input(offset), held, entering)
         assert command is not None
-        self._switch, self._last_zone, self._target_move = (
+        self._switch, self._last_region, self._target_move = (
             switch,
-            zone,
+            region,
             move or self._target_move / 2,
         )
         self._last_input, self._last_dt = np.array(command.u, dtype=float), command.dt
@@ -195,35 +192,40 @@ class DualMode:
         # Compiled code stays behind, so a copy has to prepare again.
         return {**self.__dict__, "_prepared": False}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_regions" in state:
+            vars(self).update(state)
+        else:  # Release 0.1.0 wrote it.
+            DualMode.__init__(self, state["_mpc"], state["_lqr"], state["_given"])
+            self._forget(state["_last_input"])
+
     def _now(self, held: float) -> float:
         """Return the time since the first step. The MPC cannot, as it sleeps under the LQR."""
         return 0.0 if self._time is None else self._time + held
 
-    def _offset(self, zone: Zone, x: Array, x_f: Array) -> Array:
-        """Return the offset from the target, for which an earlier target's zone may stand in."""
+    def _offset(self, region: TerminalRegion, x: Array, x_f: Array) -> Array:
+        """Return the offset from the target, for which an earlier target's region may stand in."""
         plant = self._lqr.plant
         if plant.quaternions:
-            x, x_f = plant.normalize(x), plant.nearest(x_f, zone.law.x_f)
-        return zone.law.tangent.offset(self.plant.difference(x, x_f))
+            x, x_f = plant.normalize(x), plant.nearest(x_f, region.law.x_f)
+        return region.law.tangent.offset(self.plant.difference(x, x_f))
 
-    def _move_of_target(self, zone: Zone | None) -> float:
-        last = self._last_zone
-        if last is None or zone is None or zone is last:
+    def _move_of_target(self, region: TerminalRegion | None) -> float:
+        last = self._last_region
+        if last is None or region is None or region is last:
             return 0.0
-        return self._zones.level(last, last.law.x_f, zone.law.x_f)
+        return self._regions.level(last, last.law.x_f, region.law.x_f)
 
-    def _is_new_target(self, zone: Zone, move: float) -> bool:
-        if not move or self._last_zone is None:
+    def _is_new_target(self, region: TerminalRegion, move: float) -> bool:
+        if not move or self._last_region is None:
             return False
         jumped = self._given is None and move > max(LEAST_MOVE, _SUDDEN * self._target_move)
-        return jumped or not self._zones.serves(self._last_zone, zone.law.x_f)
+        return jumped or not self._regions.serves(self._last_region, region.law.x_f)
 
     def _mpc_command(
         self, x: Array, x_f: Array, elapsed: float | None, t: float, started: float
     ) -> Command:
         """Step the MPC, within what is left of its deadline if it has one."""
-        if self._timed is None:
-            self._timed = takes_time(self._mpc)
         timing = {"elapsed": elapsed, "t": t} if self._timed else {"elapsed": elapsed}
         return step_within_deadline(self._mpc, started, x, x_f, **timing)
 
@@ -232,10 +234,7 @@ class DualMode:
         u, slew_time = wanted, 0.0
         down, up = self._mpc.du_bounds
         if self._last_input is not None and not (np.isinf(down) & np.isinf(up)).all():
-            # An unlimited input stays unlimited when no time has passed.
-            span = max(held, np.finfo(float).tiny)
-            u = clip(wanted, self._last_input + span * down, self._last_input + span * up)
-            u = clip(u, *self._mpc.u_bounds)
+            u = clip(wanted, *rate_window(self._last_input, held, (down, up), self._mpc.u_bounds))
             gap = wanted - u
             if gap.any():
                 speed = np.abs(np.where(gap > 0, up, down))

@@ -11,8 +11,9 @@ from ...hypergraph.arguments import Array
 from ...hypergraph.errors import ModelError
 from ...plants import Plant
 from ...plants.compiled import CompiledPlant
+from ..limits import Bounds
 from .ellipse import directions, quadratic
-from .lqr import Bounds, Law
+from .lqr import Law
 from .riccati import LinearLoop, hold
 
 # A target on a bound leaves no room for an ellipse. These are the least radii of the region and
@@ -23,7 +24,7 @@ _LEAST_SURROUNDINGS = 0.1
 _SHELLS = np.array([1.0, 0.9, 0.8, 0.7, 0.55, 0.4, 0.2, 0.05])
 
 
-class Zone(NamedTuple):
+class TerminalRegion(NamedTuple):
     """The region e' S e <= 1 of a law, and its surroundings e' S e <= `room`.
 
     `room` is 1, unless a nearby bound makes the region too small to hit or hold under noise.
@@ -34,9 +35,6 @@ class Zone(NamedTuple):
     room: float
 
 
-ManyRates = CompiledPlant
-
-
 class Designer:
     """Scales a level set of the LQR's Lyapunov function to the bounds and the nonlinear plant."""
 
@@ -45,7 +43,7 @@ class Designer:
         self._rates = CompiledPlant(plant)
         self._probe: _Probe | None = None
 
-    def zone(self, law: Law, x_bounds: Bounds, du_bounds: Bounds) -> Zone:
+    def region(self, law: Law, x_bounds: Bounds, du_bounds: Bounds) -> TerminalRegion:
         """Return the largest level set that passes all checks."""
         if self._probe is None or self._probe.loop is not law.loop:
             self._probe = _Probe(law.loop, self._rates)
@@ -59,7 +57,7 @@ class Designer:
                 f"check that {self._plant.name!r} is smooth there, or pass a region"
             )
         inner = min(outer, max(near, outer * _LEAST_REGION / _LEAST_SURROUNDINGS))
-        return Zone(law, law.loop.lyapunov[0] / inner**2, (outer / inner) ** 2)
+        return TerminalRegion(law, law.loop.lyapunov[0] / inner**2, (outer / inner) ** 2)
 
     def _radii(
         self, law: Law, axes: Array, x_bounds: Bounds, du_bounds: Bounds

@@ -14,10 +14,10 @@ from ...plants import Plant, as_plant
 from ...plants.names import by_name
 from ...plants.tangent import Tangent
 from ..command import Command
+from ..limits import Bounds, clip
 from .ellipse import as_quadratic
 from .riccati import LinearLoop, design_loop
 
-Bounds = tuple[Array, Array]
 _REMEMBERED_TARGETS = 64
 
 
@@ -205,11 +205,6 @@ def _sample_time(dt: Any, plant: Plant, continuous: bool) -> float:
             f"dt must be a whole multiple of the plant's dt = {plant.dt:g}, not {dt!r}"
         )
     return round(steps) * plant.dt
-
-
-def clip(values: Array, lower: Array, upper: Array) -> Array:
-    """Do what `np.clip` does, in half its time for short vectors."""
-    return np.minimum(np.maximum(values, lower), upper)
 
 
 def fingerprint(*arrays: Array | None) -> bytes:

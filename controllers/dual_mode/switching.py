@@ -9,7 +9,7 @@ import numpy as np
 
 from ...hypergraph.arguments import Array
 from .approach import Approach
-from .invariance import Zone
+from .invariance import TerminalRegion
 
 # The LQR keeps control within this many radii, plus the noise, and beyond them as long as its
 # Lyapunov function is within this factor of the expected value.
@@ -33,12 +33,11 @@ class Switch:
     region, the MPC finishes its `Approach` first, and takes each sudden jump inside the region.
     """
 
-    _approach: Approach | None = None
-
     def __init__(self, heeds_pushes: bool) -> None:
         self._heeds_pushes = heeds_pushes
         self._calm_steps, self._recent_jump = 0, 0.0
         self.in_lqr = False
+        self._approach: Approach | None = None
         self._last_offset: Array = np.empty(0)
         self._last_level = math.inf
         self._expected = 0.0
@@ -49,22 +48,22 @@ class Switch:
         self.in_lqr, self._approach = False, None
         self._calm_steps, self._last_level = 0, math.inf
 
-    def update(self, zone: Zone, offset: Array, held: float, slewing: bool) -> bool:
+    def update(self, region: TerminalRegion, offset: Array, held: float, slewing: bool) -> bool:
         """Tell whether the LQR acts at this offset, a time `held` after the last step.
 
         `slewing` says that a rate limit still keeps the input from reaching the LQR's.
         """
-        level = float(offset.dot(zone.S).dot(offset))
-        if self._heeds_pushes and self._is_pushed(zone, offset, level):
+        level = float(offset.dot(region.S).dot(offset))
+        if self._heeds_pushes and self._is_pushed(region, offset, level):
             self.in_lqr = False
         elif self.in_lqr:
-            self._track_noise(zone, offset)
-            self.in_lqr = self._holds(zone, offset, level, slewing)
+            self._track_noise(region, offset)
+            self.in_lqr = self._holds(region, offset, level, slewing)
         else:
             if self._approach is not None:
-                self._approach = self._approach.measured(zone, level, held)
-            self.in_lqr = self._enters(zone, level)
-            self._expected = _energy(zone, offset)
+                self._approach = self._approach.measured(region, level, held)
+            self.in_lqr = self._enters(region, level)
+            self._expected = _energy(region, offset)
         if self.in_lqr or not self._heeds_pushes:
             self._approach = None
         elif self._approach is None:
@@ -73,47 +72,47 @@ class Switch:
         self._last_offset, self._last_level = offset, level
         return self.in_lqr
 
-    def yields_after(self, zone: Zone, command: Any) -> bool:
+    def yields_after(self, region: TerminalRegion, command: Any) -> bool:
         """Note the MPC's command for this step, and tell whether the LQR should act instead."""
         if self._approach is not None:
-            self._approach = self._approach.planned(zone, self._last_level, command)
+            self._approach = self._approach.planned(region, self._last_level, command)
             if self._approach.beaten and self._last_level <= 1:
                 self.in_lqr, self._approach = True, None
-                self._expected = _energy(zone, self._last_offset)
+                self._expected = _energy(region, self._last_offset)
         return self.in_lqr
 
-    def _enters(self, zone: Zone, level: float) -> bool:
+    def _enters(self, region: TerminalRegion, level: float) -> bool:
         if level > 1:
             # Near a bound, the MPC goes on through the surroundings as long as it gets closer.
-            return self._last_level <= level <= zone.room
+            return self._last_level <= level <= region.room
         return not self._heeds_pushes or (self._approach or Approach(level, level)).is_over(level)
 
-    def _is_pushed(self, zone: Zone, offset: Array, level: float) -> bool:
-        if not self._calm_steps or zone.room > 1:
+    def _is_pushed(self, region: TerminalRegion, offset: Array, level: float) -> bool:
+        if not self._calm_steps or region.room > 1:
             self._recent_jump = 0.0
             return False
         step = offset - self._last_offset
-        jump, recent = float(step.dot(zone.S).dot(step)), self._recent_jump
+        jump, recent = float(step.dot(region.S).dot(step)), self._recent_jump
         self._recent_jump = max(jump, 0.9 * recent)
         sudden = self._calm_steps > _CALM_STEPS and jump > max(_LEAST_PUSH, _SUDDEN * recent)
         return sudden and level > jump / 2
 
-    def _holds(self, zone: Zone, offset: Array, level: float, slewing: bool) -> bool:
-        energy = _energy(zone, offset)
-        if level <= zone.room or slewing:
+    def _holds(self, region: TerminalRegion, offset: Array, level: float, slewing: bool) -> bool:
+        energy = _energy(region, offset)
+        if level <= region.room or slewing:
             self._expected = energy
             return True
         # Half the nominal decay leaves room for model error, and still ends a stalemate.
-        self._expected = min(energy, self._expected * (1 - zone.law.loop.lyapunov[1] / 2))
+        self._expected = min(energy, self._expected * (1 - region.law.loop.lyapunov[1] / 2))
         margin = _RADIUS_MARGIN + 4 * math.sqrt(self._jitter)
-        return level <= zone.room * margin**2 or energy <= _ENERGY_MARGIN * self._expected
+        return level <= region.room * margin**2 or energy <= _ENERGY_MARGIN * self._expected
 
-    def _track_noise(self, zone: Zone, offset: Array) -> None:
+    def _track_noise(self, region: TerminalRegion, offset: Array) -> None:
         """Follow the median jump between measurements, which a single push cannot move far."""
         jump = offset - self._last_offset
-        larger = jump.dot(zone.S).dot(jump) > self._jitter * zone.room
+        larger = jump.dot(region.S).dot(jump) > self._jitter * region.room
         self._jitter = self._jitter * 1.4 if larger else max(self._jitter / 1.4, _LEAST_JITTER)
 
 
-def _energy(zone: Zone, offset: Array) -> float:
-    return float(offset.dot(zone.law.loop.lyapunov[0]).dot(offset))
+def _energy(region: TerminalRegion, offset: Array) -> float:
+    return float(offset.dot(region.law.loop.lyapunov[0]).dot(offset))

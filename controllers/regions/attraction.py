@@ -13,7 +13,8 @@ from ...hypergraph.errors import ModelError
 from ...plants.compiled import CompiledPlant
 from ..dual_mode.ellipse import Ellipse, directions, quadratic
 from ..dual_mode.invariance import Designer, outside
-from ..dual_mode.lqr import Bounds, Law, Lqr, as_target, clip
+from ..dual_mode.lqr import Law, Lqr, as_target
+from ..limits import Bounds, clip
 from ..plotting import plain, plane
 from .controllable import runge_kutta
 
@@ -145,7 +146,7 @@ class _Trial:
         self, lqr: Lqr, law: Law, x_bounds: Bounds, saturate: bool, duration: float | None
     ) -> None:
         unlimited = as_bounds(None, "du_bounds", law.u_f.size)
-        self.core = Ellipse(Designer(lqr.plant).zone(law, x_bounds, unlimited).S)
+        self.core = Ellipse(Designer(lqr.plant).region(law, x_bounds, unlimited).S)
         self._law, self._x_bounds, self._saturate = law, x_bounds, saturate
         self._plant = lqr.plant
         self._rates = CompiledPlant(lqr.plant)

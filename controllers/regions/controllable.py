@@ -17,7 +17,8 @@ from ...plants.integration import whole_steps
 from ...plants.plant import dynamics_of
 from ..dual_mode.ellipse import as_ellipse
 from ..dual_mode.invariance import outside
-from ..dual_mode.lqr import Bounds, require_time_invariant
+from ..dual_mode.lqr import require_time_invariant
+from ..limits import Bounds
 from ..problem.integrators import RK4
 from .sampled_set import SampledSet
 

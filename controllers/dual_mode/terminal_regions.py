@@ -11,39 +11,39 @@ import numpy as np
 
 from ...hypergraph.arguments import Array
 from ...hypergraph.errors import ModelError
-from .invariance import Designer, Zone
+from .invariance import Designer, TerminalRegion
 from .lqr import Lqr, NoLqrError, fingerprint, remember
 
 # A target that moves by more than this level of the region counts as a new one.
 _NEW_TARGET = 0.25
 
 
-class Zones:
-    """Designs zones within an MPC's bounds, and remembers them. `given` is a fixed matrix S."""
+class TerminalRegions:
+    """Designs regions within an MPC's bounds, and remembers them. `given` is a fixed matrix S."""
 
     def __init__(self, mpc: Any, lqr: Lqr, given: Array | None) -> None:
         self._mpc, self._lqr, self._given = mpc, lqr, given
         self._designer = Designer(lqr.plant)
-        self._known: dict[bytes, Zone | None] = {}
-        self._latest: Zone | None = None
-        self._pending: tuple[Array, Iterator[Zone | None]] | None = None
+        self._known: dict[bytes, TerminalRegion | None] = {}
+        self._latest: TerminalRegion | None = None
+        self._pending: tuple[Array, Iterator[TerminalRegion | None]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # Designing again is what compiles the copy's functions ahead of its steps.
         return {**vars(self), "_known": {}, "_pending": None}
 
-    def finished(self, x_f: Array) -> Zone:
-        """Return a target's zone, however long its design takes."""
-        zone = self.at(x_f, math.inf)
-        if zone is None:
+    def finished(self, x_f: Array) -> TerminalRegion:
+        """Return a target's region, however long its design takes."""
+        region = self.at(x_f, math.inf)
+        if region is None:
             raise NoLqrError(f"no LQR holds {x_f.tolist()}, so that it has no region")
-        return zone
+        return region
 
-    def at(self, x_f: Array, pause: float) -> Zone | None:
-        """Return a target's zone, unless `perf_counter` passes `pause` during its design.
+    def at(self, x_f: Array, pause: float) -> TerminalRegion | None:
+        """Return a target's region, unless `perf_counter` passes `pause` during its design.
 
-        The next call then goes on with it. Meanwhile the last zone stands in if it is near.
-        A target that no LQR can hold has no zone either, if the MPC can rest there by itself.
+        The next call then goes on with it. Meanwhile the last region stands in if it is near.
+        A target that no LQR can hold has no region either, if the MPC can rest there by itself.
         """
         key = self._key(x_f)
         if key in self._known:
@@ -54,10 +54,10 @@ class Zones:
         if pending is None or pause == math.inf or not self._is_near(pending[0], x_f):
             pending = x_f, self._design(x_f, key)
         try:
-            for zone in pending[1]:
-                if zone is not None:
-                    self._latest = zone
-                    return zone
+            for region in pending[1]:
+                if region is not None:
+                    self._latest = region
+                    return region
                 if perf_counter() > pause:
                     break
         except NoLqrError as error:
@@ -70,17 +70,17 @@ class Zones:
         self._pending = pending
         return self._latest if self._latest and self.serves(self._latest, x_f) else None
 
-    def serves(self, zone: Zone, x_f: Array) -> bool:
-        """Tell whether a target is the zone's own, or that one moved a little."""
-        return x_f is zone.law.x_f or self.level(zone, zone.law.x_f, x_f) <= _NEW_TARGET
+    def serves(self, region: TerminalRegion, x_f: Array) -> bool:
+        """Tell whether a target is the region's own, or that one moved a little."""
+        return x_f is region.law.x_f or self.level(region, region.law.x_f, x_f) <= _NEW_TARGET
 
     def _is_near(self, one: Array, other: Array) -> bool:
         return self._latest is not None and self.level(self._latest, one, other) <= _NEW_TARGET
 
-    def level(self, zone: Zone, one: Array, other: Array) -> float:
-        """Return the squared distance of two states, in radii of the zone's surroundings."""
-        move = zone.law.tangent.offset(self._lqr.plant.difference(one, other))
-        return float(move @ zone.S @ move) / zone.room
+    def level(self, region: TerminalRegion, one: Array, other: Array) -> float:
+        """Return the squared distance of two states, in radii of the region's surroundings."""
+        move = region.law.tangent.offset(self._lqr.plant.difference(one, other))
+        return float(move @ region.S @ move) / region.room
 
     def _key(self, x_f: Array) -> bytes:
         mpc = self._mpc
@@ -88,19 +88,19 @@ class Zones:
             x_f, self._lqr.plant.params, *mpc.u_bounds, *mpc.x_bounds, *mpc.du_bounds
         )
 
-    def _design(self, x_f: Array, key: bytes) -> Iterator[Zone | None]:
-        """Yield None wherever the work can pause, and then the zone."""
+    def _design(self, x_f: Array, key: bytes) -> Iterator[TerminalRegion | None]:
+        """Yield None wherever the work can pause, and then the region."""
         mpc = self._mpc
         self._check_within(x_f, *mpc.x_bounds)
         for law in self._lqr._design(x_f, mpc.u_bounds):  # noqa: B007
             yield None
         assert law is not None
         if self._given is None:
-            zone = self._designer.zone(law, mpc.x_bounds, mpc.du_bounds)
+            region = self._designer.region(law, mpc.x_bounds, mpc.du_bounds)
         else:
-            zone = Zone(law, law.tangent.restrict(self._given), 1.0)
-        remember(self._known, key, zone)
-        yield zone
+            region = TerminalRegion(law, law.tangent.restrict(self._given), 1.0)
+        remember(self._known, key, region)
+        yield region
 
     def _check_within(self, x_f: Array, lower: Array, upper: Array) -> None:
         plant = self._mpc.plant
