@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..plants.compiled import CompiledPlant
+from .dual_mode.invariance import TerminalRegion
 from .mpc.l1 import L1MPC
 from .mpc.receding import Preset
 from .mpc.time_optimal import TimeOptimalMPC
@@ -32,7 +34,7 @@ _MOVED = (
     ("dual_mode", "dual_mode.controller", "DualMode"),
     ("ellipse", "dual_mode.ellipse", "Ellipse"),
     ("integrators", "problem.integrators", "RungeKutta Theta"),
-    ("invariance", "dual_mode.invariance", "Zone ManyRates Designer _Probe"),
+    ("invariance", "dual_mode.invariance", "Designer _Probe"),
     ("lqr", "dual_mode.lqr", "Law Lqr"),
     ("plan", "problem.check", "BrokenBound"),
     ("regions", "regions.controllable", "Inclusion"),
@@ -44,7 +46,6 @@ _MOVED = (
     ("switching", "dual_mode.switching", "Switch"),
     ("terms", "problem.terms", "stage Term"),
     ("terms", "problem.parameters", "Parameter"),
-    ("zones", "dual_mode.zones", "Zones"),
 )
 
 
@@ -151,6 +152,8 @@ _CHANGED: dict[str, dict[str, type]] = {
     "adaptation": {"Schedule": _Record},
     "course": {"Course": _Record},
     "horizon": {"Track": Span, "Layout": _Layout},
+    "invariance": {"Zone": TerminalRegion, "ManyRates": CompiledPlant},
+    "zones": {"Zones": _Record},
     "l1": {"L1MPC": _fixed_step(L1MPC)},
     "minimum_time": {"MinimumTime": _MinimumTime},
     "model": {"Model": _Model},
