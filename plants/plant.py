@@ -95,11 +95,13 @@ class Plant:
         self._params = as_vector(values, "params", self._params.size)
 
     def with_params(self, params: Any) -> Plant:
-        """Return a twin that shares the function, and has other values of p."""
+        """Return a twin that shares the function, and has other values of p; None copies them."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
-        if params is not None or self._params is not None:
+        if params is not None:
             twin.params = params
+        elif self._params is not None:
+            twin._params = self._params.copy()
         return twin
 
     def __call__(self, x: Any, u: Any, t: float = 0.0) -> Array:

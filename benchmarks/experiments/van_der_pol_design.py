@@ -18,9 +18,9 @@ from ...controllers import (
     region_of_attraction,
     worst_case_set,
 )
-from ...controllers.dual_mode.invariance import ManyRates
 from ...controllers.regions.controllable import runge_kutta
 from ...plants import Plant
+from ...plants.compiled import CompiledPlant
 from .paper import U_BOUNDS, ClosedLoop
 from .record import Record, agrees, listed
 
@@ -105,7 +105,7 @@ def _judge_gain(record: Record, lqr: Lqr) -> Lqr:
 
 def peak_level(plant: Plant, K: Any, ellipse: Ellipse, dt: float, duration: float) -> float:
     """Return the highest level that u = -K x, held for dt, reaches from an ellipse's boundary."""
-    rates, x, peak = ManyRates(plant), ellipse.boundary(_BOUNDARY_STARTS), 0.0
+    rates, x, peak = CompiledPlant(plant), ellipse.boundary(_BOUNDARY_STARTS), 0.0
     for _ in range(round(duration / dt)):
         x = runge_kutta(rates, x, -np.atleast_2d(K) @ x, dt, 1)
         peak = np.maximum(peak, ellipse.level(x).max())

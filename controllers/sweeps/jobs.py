@@ -70,7 +70,7 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
         if not isinstance(item, Plant) or (snapshot := Snapshot(item.function)).obstacle:
             return super().reducer_override(item)
-        twin = item.with_params(item.params)
+        twin = item.with_params(None)
         # A snapshot's arrays are read-only, and protocol 4 forgets that.
         twin.function = pickle.loads(cloudpickle.dumps(snapshot.rebuild(), protocol=4))
         return twin.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
