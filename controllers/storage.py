@@ -94,7 +94,7 @@ def read(path: PathLike) -> tuple[str, Contents]:
 def data_frame(columns: Iterable[tuple[str, Any]]) -> Any:
     """Return a pandas DataFrame of named columns. Names may repeat, and short ones end in NaN."""
     try:
-        import pandas as pd  # type: ignore[import-untyped,unused-ignore]
+        import pandas as pd
     except ImportError as error:
         raise ImportError("to_pandas needs pandas: pip install pandas") from error
     return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)

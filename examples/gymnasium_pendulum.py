@@ -20,7 +20,7 @@ problem = MinimumTime(
 controller = DualMode(TimeOptimalMPC(problem, margin=0.05), Lqr(model, [10, 1], 0.3, dt=CLOCK))
 
 environment = gymnasium.make("Pendulum-v1")
-observation, _ = environment.reset(seed=1)
+observation, _ = environment.reset(seed=3)
 states, modes = [], []
 for _ in range(100):
     cosine, sine, rate = observation

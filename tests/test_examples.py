@@ -142,3 +142,18 @@ def bang_bang_time(plan):
     shot = least_squares(end, [switch, plan.tf - switch], diff_step=1e-5)
     assert abs(shot.fun).max() < 1e-5
     return shot.x.sum()
+
+
+def test_gymnasium_pendulum(example):
+    pytest.importorskip("gymnasium")
+    e = example("gymnasium_pendulum")
+    assert abs(e.states[0][0]) > 2.5 and e.modes.index("lqr") < 55
+    assert np.abs(e.states[60:]).max() < 0.01
+
+
+def test_mujoco_cart_pole(example):
+    pytest.importorskip("gymnasium")
+    pytest.importorskip("mujoco")
+    e = example("mujoco_cart_pole")
+    assert np.array(e.positions)[75:, 0] == pytest.approx(0.5, abs=0.005)
+    assert e.forces[-1] == pytest.approx(5, abs=0.05)
