@@ -106,6 +106,10 @@ class Peer:
     def __repr__(self) -> str:
         return f"Peer({self.label}, N={self._call.N})"
 
+    def start_at(self, tf: float, states: Array, inputs: Array) -> None:
+        """Guess this plan in place of the straight line."""
+        self._call.start_at(tf, states, inputs)
+
     def run(self) -> None:
         """Solve and read nothing back: the call to hand to a timer."""
         self._call.run()
@@ -267,6 +271,11 @@ class _Call:
         guess[nlp.x] = np.linspace(state, end, self.N + 1, axis=1)
         guess[nlp.u] = np.clip(0.0, self._in["lbx"][nlp.u], self._in["ubx"][nlp.u])
         guess[nlp.dt] = case.tf_guess / self.N
+
+    def start_at(self, tf: float, states: Array, inputs: Array) -> None:
+        """Guess a whole plan."""
+        guess, nlp = self._in["x0"], self._nlp
+        guess[nlp.x], guess[nlp.u], guess[nlp.dt] = states, inputs, tf / self.N
 
     def resume(self, last: dict[str, Array], state: Array) -> None:
         """Guess the last N intervals of an earlier solution, starting from `state`."""
