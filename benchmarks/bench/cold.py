@@ -60,7 +60,7 @@ def _compare(workload: Workload, budget: float) -> Rows:
 
 def _draw(rows: Rows, path: Path) -> None:
     # A label may end in a remark in brackets, which the table shows.
-    rows = [row | {"peer": row["peer"].partition(" (")[0]} for row in rows]
+    rows = [row | {"peer": str(row["peer"]).partition(" (")[0]} for row in rows]
     problems, peers = (list(dict.fromkeys(row[key] for row in rows)) for key in ("problem", "peer"))
     size = (9.0, 1.4 + 0.6 * len(problems))
     figure, axes = new_figure(1, len(peers), size=size, sharex=True, sharey=True)

@@ -35,8 +35,8 @@ class Workload(NamedTuple):
 
 def _in_minimum_time(loop: TrackingLoop, name: str, **task: Any) -> Case:
     """Return the plant of a tracking loop with a minimum-time task."""
-    plant = {"dynamics": loop.dynamics, "states": loop.states, "inputs": loop.inputs}
-    return Case(name=name, source="ours", u_bounds=loop.u_bounds, **plant, **task)
+    task |= {"dynamics": loop.dynamics, "states": loop.states, "inputs": loop.inputs}
+    return Case(name=name, source="ours", u_bounds=loop.u_bounds, **task)
 
 
 _RATES = (10.0, 10.0, 3.0)
