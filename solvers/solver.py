@@ -17,6 +17,7 @@ from ..hypergraph.assembly.program import DIFFERENCES
 from .frame import CONTRADICTION, READY, UNDEFINED
 from .interior.driver import is_settled, settle
 from .request import Outcome, Request
+from .scaled import Scaled
 from .solution import Solution, Start
 from .workspace import Workspace
 
@@ -132,6 +133,9 @@ class Solver(abc.ABC):
             # Old multipliers can hold a solver at an active set that no longer has a solution.
             workspace.load(start, multipliers=False)
             outcome = self._rounds(workspace, False, outcome.iterations, deadline)
+        lost = outcome.status in ("infeasible", "stalled") and s.infeasibility > s.margin
+        if lost and not self._feasibility_only and _return_if_feasible(workspace, start):
+            outcome = outcome._replace(status="stalled")
         if outcome.saddle and outcome.status == "converged":
             outcome = self._leave_saddle(workspace, outcome, deadline)
         if outcome.status in ("converged", "time_limit") or not s.failures:
@@ -165,10 +169,8 @@ class Solver(abc.ABC):
         """Run the backend and check its result, and go on from there while that promises more."""
         s = workspace.scaled
         log, saddle, settling, passed = None, False, False, None
-        was_feasible = False
         for round_ in range(_ROUNDS):
             state = workspace.begin(again=round_ > 0)
-            was_feasible |= s.violation == 0
             request = Request(
                 warm,
                 max(self.tolerance, 10 * s.p.noise),
@@ -206,7 +208,7 @@ class Solver(abc.ABC):
         if passed is not None and not _has_gained(s, passed[1]):
             workspace.restore(passed)
             status = "converged"
-        elif status == "infeasible" and (was_feasible or s.infeasibility <= s.margin):
+        elif status == "infeasible" and s.infeasibility <= s.margin:
             status = "stalled"
         return Outcome(status, iterations, log, saddle)
 
@@ -234,6 +236,18 @@ class Solver(abc.ABC):
         return outcome if status == outcome.status else outcome._replace(status=status)
 
 
-def _has_gained(s: Any, cost: float) -> bool:
+def _return_if_feasible(workspace: Workspace, start: Start | Solution | None) -> bool:
+    """Make the start the result if it is feasible: a solver that lost its way proves nothing."""
+    s, saved = workspace.scaled, workspace.save()
+    workspace.load(start, multipliers=False)
+    if workspace.begin(again=False) == READY and max(s.violation, s.infeasibility) <= s.tolerance:
+        workspace.finish()
+        if s.infeasibility <= s.tolerance:
+            return True
+    workspace.restore(saved)
+    return False
+
+
+def _has_gained(s: Scaled, cost: float) -> bool:
     """Tell whether the last result shows that an earlier one, of the given cost, is no optimum."""
     return s.infeasibility <= s.margin and s.cost < cost - 1e-6 * abs(cost)

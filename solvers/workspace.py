@@ -33,6 +33,8 @@ class Workspace:
         self.scaled.p, self.scaled.clock = self.program.arrays, Clock()
         self.scaled.evaluator = evaluate.address
         self.python_check = PythonCheck(self.program)
+        # Compile now, before any clock has started.
+        frame.address  # noqa: B018
         self.kept: dict[str, Any] = {}
         # The limit on the analysis of the sparsity, and the time that it has taken in this solve.
         self.time_limit, self.analysis_time = math.inf, 0.0

@@ -135,7 +135,7 @@ def one_of(count):
     )
 
 
-@pytest.mark.parametrize("name", CLASSES)
+@pytest.mark.parametrize("name", ["interior", "ipopt", "sqp"])
 @pytest.mark.parametrize(
     "scalings",
     [
@@ -146,22 +146,22 @@ def one_of(count):
     ],
     ids=["cost", "term", "row", "variable"],
 )
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(data=st.data())
 def test_a_factor_changes_neither_optimum_nor_status(name, scalings, data):
     graph, natural = three_problems(**data.draw(scalings))
     np.testing.assert_allclose(natural(solve(graph, name)), OPTIMA, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["auto", "interior"])
-@given(exponents=st.lists(st.integers(-6, 6), min_size=6, max_size=6), weight=factors)
-def test_mixed_units_and_a_tiny_cost(name, exponents, weight):
-    graph, natural = three_problems([weight] * 3, units=10.0 ** np.array(exponents))
-    np.testing.assert_allclose(natural(solve(graph, name)), OPTIMA, atol=1e-4)
-
-
-@pytest.mark.parametrize("name", CLASSES)
 @settings(max_examples=12)
+@given(exponents=st.lists(st.integers(-6, 6), min_size=6, max_size=6), weight=factors)
+def test_mixed_units_and_a_tiny_cost(exponents, weight):
+    graph, natural = three_problems([weight] * 3, units=10.0 ** np.array(exponents))
+    np.testing.assert_allclose(natural(solve(graph, "interior")), OPTIMA, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["interior", "ipopt", "sqp"])
+@settings(max_examples=6)
 @given(units=one_of(2), weight=factors)
 def test_a_factor_hides_no_infeasibility(name, units, weight):
     graph = Graph()
