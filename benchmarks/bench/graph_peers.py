@@ -114,7 +114,9 @@ def with_ipopt(problem: Torsion) -> Callable[[], Result]:
         found = solver(x0=distances[inner], lbx=-distances[inner], ubx=distances[inner])
 
         def values() -> Array:
-            return np.bincount(inner, found["x"].full().ravel(), len(distances))
+            everywhere = np.zeros(len(distances))
+            everywhere[inner] = found["x"].full().ravel()
+            return everywhere
 
         return Result(solver.stats()["success"], solver.stats()["iter_count"], values)
 

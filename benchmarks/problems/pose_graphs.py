@@ -111,7 +111,8 @@ class PoseGraph(NamedTuple):
     def head(self, count: int) -> PoseGraph:
         """Return the part that has the first `count` poses."""
         kept = np.maximum(self.first, self.second) < count
-        return PoseGraph(self.start[:count], *(part[kept] for part in self[1:]))
+        ends = self.first[kept], self.second[kept]
+        return PoseGraph(self.start[:count], *ends, self.measured[kept], self.weights[kept])
 
 
 def dead_reckoning(steps: Array) -> Array:

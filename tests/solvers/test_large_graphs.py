@@ -1,6 +1,7 @@
 """Graphs that are not chains: pose graphs and meshes, with the default settings."""
 
 import importlib.util
+import json
 import signal
 import time
 
@@ -117,6 +118,29 @@ def test_ctrl_c_ends_the_analysis_and_the_next_solve_works(monkeypatch):
         patch.setattr(amd, "order_further", lambda q: signal.raise_signal(signal.SIGINT))
         solve(graph)
     assert solve(graph).converged
+
+
+@needs_gtsam
+def test_the_table_compares_equal_minima(monkeypatch, capsys, tmp_path):
+    pytest.importorskip("casadi")
+
+    def in_this_process(script, *arguments, timeout):
+        graphs._report(*arguments)
+        return json.loads(capsys.readouterr().out.splitlines()[-1])
+
+    grid, mesh = serpentine(11, 1e-3, 0.01)[0], Torsion(8, 2)
+    tiny = dict.fromkeys(graphs._PROBLEMS, lambda: grid) | dict.fromkeys(
+        graphs._MESHES, lambda: mesh
+    )
+    monkeypatch.setattr(graphs, "_PROBLEMS", tiny)
+    monkeypatch.setattr(graphs, "in_fresh_process", in_this_process)
+    rows = graphs.run(tmp_path, quick=True)
+    assert [row["solver"] for row in rows] == ["gtsam", "hyperocp", "casadi", "hyperocp"]
+    for theirs, ours in (rows[:2], rows[2:]):
+        assert ours["cost"] == pytest.approx(theirs["cost"], rel=1e-4) and ours["speed-up"] > 0
+    row = {"solve s": 1, "factor Gflop": 1, "MB": 1, "factor MB": 1}
+    verdict = graphs._growth(row, row | {"factor Gflop": 2, "MB": 2})
+    assert verdict == "time x 1.0, limit of 2 met; memory x 2.0, limit of 1 missed"
 
 
 def test_the_benchmark_reports_a_loss_as_one():
