@@ -217,9 +217,9 @@ class Stepper:
             self._carry_point_over()
             self._allocate()
         if not bind(factor):
-            sizes = [len(births) for births in graph.births]
-            reserve(factor, program.arrays, sum(sizes))
-            analyse(factor, *sizes)
+            size, rows = map(len, graph.births)
+            reserve(factor, program.arrays, size + rows)
+            analyse(factor, size, rows)
             bind(factor)
         self._allocations, self._layouts = program.allocations, program.layouts
 

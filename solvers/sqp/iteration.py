@@ -209,7 +209,13 @@ def _convex_step(it: Iteration) -> bool:
             break
         attempts *= 3
     copy_step(it.q, it.w.best if has_best else it.start, it.line.step)
-    return _search(it, 1e-10)
+    if _search(it, 1e-10):
+        return True
+    # At a solution no step lowers the merit, but the multipliers may still be wrong.
+    is_negligible = largest(it.line.step.primal, it.at.s.p.n) <= _ACCEPTABLE * it.tolerance
+    if has_best and is_negligible and it.primal_error <= it.tolerance:
+        move_to(it.at, it.at.y, it.line.lam)
+    return False
 
 
 @compiled

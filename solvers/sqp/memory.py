@@ -92,7 +92,7 @@ class Memory:
         a.reserve(len(p.jacobian), "jacobian")
         if new or len(f.hessian_slot) < a.hessian_size or not bind(f):
             reserve(f, a, sum(sizes))
-            analyse(f, *sizes)
+            analyse(f, sizes[0], sizes[1])
             bind(f)
 
     def _serve(self, request: int) -> int:
