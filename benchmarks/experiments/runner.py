@@ -6,6 +6,7 @@ import contextlib
 import importlib
 import time
 import traceback
+import warnings
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -57,7 +58,10 @@ def _measure(record: Record) -> None:
     started, log = time.perf_counter(), record.out / f"{record.name}_traceback.txt"
     log.unlink(missing_ok=True)
     try:
-        importlib.import_module(f".{record.name}", __package__).run(record)
+        with warnings.catch_warnings():
+            # The paper's smallest grids are coarse on purpose, and their error is measured.
+            warnings.filterwarnings("ignore", ".*errs by .* in one interval", UserWarning)
+            importlib.import_module(f".{record.name}", __package__).run(record)
     except KeyboardInterrupt:
         record.outcome = "interrupted"
         raise
