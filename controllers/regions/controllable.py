@@ -100,11 +100,11 @@ def controllable_set(
         raise ModelError(f"x_target {x_f.tolist()} breaks x_bounds")
     dynamics_of(plant).finite(x_f, np.mean(u_bounds, axis=0), 0.0)
 
-    rule = _accurate_step if accurate else _euler_step
+    rule: Callable[..., Array] = _accurate_step if accurate else _euler_step
     if plant.dt is not None:
         if np.linalg.matrix_rank(plant.linearize(x_f, np.mean(u_bounds, axis=0))[0]) < x_f.size:
             raise ModelError(f"{plant.name!r} cannot be run backward, since df/dx is singular")
-        rule, N = _step_back, int(min(N, whole_steps(t, plant.dt)))
+        rule, N = _step_back, min(N, int(whole_steps(t, plant.dt)))
     step = partial(rule, CompiledPlant(plant))
     inputs = _Inputs(u_bounds, N, samples, random)
     # The longest plans shape most of the boundary, so they get a third of the samples.

@@ -115,7 +115,7 @@ def _pack_error(error: Exception) -> bytes:
 class _Settings:
     """The values that a case may change. What it does not name goes back to the original."""
 
-    def __init__(self, plants: list[Plant], problems: list[Solvable], key: str = "params") -> None:
+    def __init__(self, plants: list[Plant], problems: list[Any], key: str = "params") -> None:
         self._key = key
         self._plants = [(p, p.params.copy()) for p in dict.fromkeys(plants) if p.params is not None]
         self._parameters = [(p, _own_copy(p.value)) for one in problems for p in one._parameters]
