@@ -15,6 +15,7 @@ from ...controllers.mpc.fallbacks import (
     NewSearch,
     PreviousPlan,
     Softened,
+    UseReserve,
 )
 from ...controllers.mpc.timing import Shortening
 from ...plants import Plant
@@ -31,7 +32,7 @@ _CASES = (
     "rate-limited mass",
 )
 _KINDS = {
-    "previous_plan": (PreviousPlan, Escape),
+    "previous_plan": (UseReserve, PreviousPlan, Escape),
     "longer_horizon": (LongerHorizon,),
     "softened": (Softened,),
     "new_search": (NewSearch,),

@@ -48,6 +48,19 @@ class Fallback(Protocol):
 
 
 @dataclass(frozen=True)
+class UseReserve:
+    """Give the whole plan the share of the inputs that `margin` keeps back."""
+
+    def attempt(self, memory: Memory, planner: Replanner, task: Task) -> Candidate | None:
+        """Solve from the rest of the last plan, if there is a reserve."""
+        if planner.without_reserve is None:
+            return None
+        return Candidate(
+            planner.solved_without_reserve(memory.cold_guess(planner, task), task), "optimal"
+        )
+
+
+@dataclass(frozen=True)
 class PreviousPlan:
     """Go on with the last plan, if the plant has followed it and nothing has changed."""
 

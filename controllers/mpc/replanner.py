@@ -47,6 +47,8 @@ class Replanner:
     ----------
     prepared : Plan or None
         A plan that was found ahead of the first step.
+    without_reserve : Problem or None
+        The problem with the inputs' full bounds, if `problem` keeps a margin.
     search_seconds : float
         About how long the shortest useful search takes.
     starts : Starts
@@ -64,6 +66,7 @@ class Replanner:
         self.problem, self.iterations, self._capacity = problem, iterations, N_max
         self.N_max = N_max or problem.counts[0]
         self.prepared: Plan | None = None
+        self.without_reserve: Problem | None = None
         self.search_seconds = 0.0
         self._patient = without_second_solver(solver)
         self.solver = replace(self._patient, max_iterations=min(solver.max_iterations, ITERATIONS))
@@ -183,6 +186,20 @@ class Replanner:
         """Solve from a guess that fits the task."""
         plan = solve_from(self.horizon, self.solver, guess, task.ends, task.deadline, floor)
         plan._ends = task.aim
+        return plan
+
+    def solved_without_reserve(self, guess: Path, task: Task) -> Plan | None:
+        """Solve with the inputs' full bounds, if the problem keeps a margin."""
+        if self.without_reserve is None:
+            return None
+        pairs = zip(self.problem.phases, self.without_reserve.phases, strict=True)
+        phases = tuple(replace(own, u_bounds=full.u_bounds) for own, full in pairs)
+        self.horizon.adopt(Problem(phases, self.problem.counts))
+        try:
+            plan = self.solved(guess, task)
+        finally:
+            self.horizon.adopt(self.problem)
+        plan._problem = self.problem
         return plan
 
     def iterated(self, guess: Path, task: Task) -> Plan:

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...hypergraph import ModelError
-from ...hypergraph.arguments import Array, as_count, as_positive, as_vector
+from ...hypergraph.arguments import Array, as_count, as_positive
 from ..command import Command
 from ..planning.optimal_control import check_size
 from ..planning.solvable import Solvable, as_via
-from ..problem.bounds import by_position
 from ..problem.phase import Phase
 from ..problem.problem import Ends, Problem
 from .adaptation import Adaptation, Shrinking
@@ -20,7 +19,8 @@ from .landing import Landing
 from .loop import Loop
 from .memory import ON_PLAN
 from .replanner import Replanner
-from .supervisor import Choice, meets_terminal_edges
+from .resting import Resting
+from .supervisor import Choice
 from .task import Task
 from .timing import FewestSteps, Shortening, Timing
 from .watchdog import Watchdog
@@ -112,7 +112,8 @@ class TimeOptimalMPC(Loop):
             raise ModelError(
                 f"N_min = {self.N_min} exceeds the problem's N, {N}, or N_max, {N_max}"
             )
-        self._tolerance = None if tolerance is None else _as_tolerance(tolerance, plant.state_names)
+        self._resting = None if tolerance is None else Resting(tolerance, plant.state_names)
+        self._without_reserve: Problem | None = None
         self._margin = as_positive(margin, "margin", zero=True)
         if self._margin >= 1:
             raise ModelError(f"margin must be a share below 1, such as 0.1, not {margin!r}")
@@ -128,8 +129,12 @@ class TimeOptimalMPC(Loop):
     adaptation = property(lambda self: self._adaptation, doc="The rule that chooses N.")
     N_min = property(lambda self: self._N_min, doc="The shortest horizon.")
     N_max = property(lambda self: self._N_max, doc="The longest horizon.")
-    tolerance = property(lambda self: self._tolerance, doc="How near the target it rests, or None.")
     margin = property(lambda self: self._margin, doc="The share of the inputs kept in reserve.")
+
+    @property
+    def tolerance(self) -> Array | None:
+        """How near the target the controller rests, in each state."""
+        return None if self._resting is None else self._resting.tolerance
 
     def reset(self, last_input: Any = None) -> None:
         """Start again at time 0, with a fresh horizon. Rate limits hold against `last_input`."""
@@ -144,9 +149,11 @@ class TimeOptimalMPC(Loop):
     def _derived(self, problem: Problem) -> Problem:
         if max(problem.counts) > self.N_max:
             problem = Problem(problem.phases, tuple(min(N, self.N_max) for N in problem.counts))
-        if self._margin:
-            problem = problem.mapped(self._with_reserve)
-        return self._landing.added_to(problem)
+        problem = self._landing.added_to(problem)
+        if not self._margin:
+            return problem
+        self._without_reserve = problem
+        return problem.mapped(self._with_reserve)
 
     def _with_reserve(self, phase: Phase) -> Phase:
         rest = phase.resting_input
@@ -163,37 +170,26 @@ class TimeOptimalMPC(Loop):
             self._landing.aim(u if holds and not np.isnan(task.aim.target).any() else None)
 
     def _chosen(self, planner: Replanner, task: Task, held: float) -> Choice:
-        if self._tolerance is not None and self._may_rest(planner, task, self._tolerance):
-            self._supervisor.forget_plan()
-            self._watchdog.restart()
-            return None, "optimal"
-        active, status = self._supervisor.choose(planner, task)
+        supervisor, phase = self._supervisor, planner.phase(task)
+        if self._resting is not None:
+            if self._resting.is_due(phase, task, supervisor.memory.active):
+                supervisor.forget_plan()
+                self._watchdog.restart()
+                return None, "optimal"
+            task = self._resting.widened(planner.problem.phases[-1], task)
+        planner.without_reserve = self._without_reserve
+        active, status = supervisor.choose(planner, task)
         target = task.aim.target.tobytes()
         if active is None or target != self._watched:
             self._watchdog.restart()
         self._watched, self._is_stuck = target, False
         if active is not None and self._watchdog.is_stuck(active.time_left, held):
             # At its target, a loop keeps making small moves against noise.
-            self._is_stuck = (
-                _distance(planner, task, 2 * ON_PLAN * self._supervisor.memory.scales) > 1
-            )
+            gaps = np.abs(phase.plant.difference(task.aim.start, task.aim.target))
+            self._is_stuck = bool((gaps > 2 * ON_PLAN * supervisor.memory.scales).any())
             if not self._is_stuck:
                 self._watchdog.restart()
         return active, status
-
-    def _may_rest(self, planner: Replanner, task: Task, tolerance: Array) -> bool:
-        """Tell whether the state is near enough, and no move is on its last stretch.
-
-        A move that stopped at the very edge would begin again at the least noise.
-        """
-        distance, memory = _distance(planner, task, tolerance), self._supervisor.memory
-        if (
-            distance > 1
-            or len(task.ends.points) > 2
-            or (distance > 0.5 and memory.is_on_plan(planner, task))
-        ):
-            return False
-        return meets_terminal_edges(planner.phase(task), task.ends)
 
     def _command(self, task: Task, phase: Phase, choice: Choice, elapsed: float | None) -> Command:
         command = super()._command(task, phase, choice, elapsed)
@@ -206,20 +202,3 @@ class TimeOptimalMPC(Loop):
                 "no_progress" if command.status in ("optimal", "unfinished") else command.status
             )
         return command
-
-
-def _distance(planner: Replanner, task: Task, sizes: Array) -> float:
-    """Return the largest distance of a state from its target, in units of the given sizes."""
-    gaps = np.abs(planner.phase(task).plant.difference(task.aim.start, task.aim.target))
-    return float(np.fmax.reduce(gaps / np.maximum(sizes, 1e-300), initial=0.0))
-
-
-def _as_tolerance(tolerance: Any, names: tuple[str, ...]) -> Array:
-    if isinstance(tolerance, dict):
-        tolerance = by_position(tolerance, "tolerance", names, None)
-    sizes = as_vector(
-        tolerance, "tolerance", len(names), missing=np.inf, broadcast=True, finite=False
-    )
-    if not (sizes > 0).all():
-        raise ModelError(f"tolerance must be positive, not {tolerance!r}")
-    return sizes

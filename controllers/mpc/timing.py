@@ -21,6 +21,7 @@ from .fallbacks import (
     PreviousPlan,
     Softened,
     StraightLine,
+    UseReserve,
 )
 from .memory import Memory, outside_bounds
 from .replanner import Replanner
@@ -96,8 +97,14 @@ class Shortening(Timing):
     first_attempts: tuple[Fallback, ...] = (PreparedPlan(), Escape(), NewSearch(), Softened())
     # `hyperocp bench fallbacks` compares other orders.
     fallbacks: tuple[Fallback, ...] = (
-        PreviousPlan(), Escape(), LongerHorizon(1.25), LongerHorizon(2.5), Softened(), NewSearch()
-    )  # fmt: skip
+        UseReserve(),
+        PreviousPlan(),
+        Escape(),
+        LongerHorizon(1.25),
+        LongerHorizon(2.5),
+        Softened(),
+        NewSearch(),
+    )
 
     def __init__(self, rule: Adaptation, N_min: int, N_max: int) -> None:
         self._rule, self._N_min = rule, N_min
@@ -148,9 +155,8 @@ class Shortening(Timing):
         assert plan is not None
         if planner.holds(plan) and plan.converged:
             if last is None or self._is_detour(memory, last, plan):
-                if last is not None and len(plan._counts) > 1 and memory.is_on_plan(planner, task):
-                    # The last intervals before a waypoint cannot mend even a small error.
-                    return Candidate(last.plan, "previous_plan")
+                if last is not None and (direct := self._direct(memory, planner, task, last)):
+                    return direct
                 usual = max(memory.usual_dt, last.plan.dt) if last else None
                 found = _on_finer_grid(planner, plan, task, usual) or found
             elif self._is_cut and memory.is_on_plan(planner, task):
@@ -159,6 +165,26 @@ class Shortening(Timing):
             if found.plan is plan and plan.dt <= planner.phase(task).dt_bounds[0] * (1 + _ON_BOUND):
                 found = Candidate(self._cut(planner, plan, task), found.status)
         return self._followed(found, task)
+
+    def _direct(
+        self, memory: Memory, planner: Replanner, task: Task, last: ActivePlan
+    ) -> Candidate | None:
+        """Return a way to avoid a detour: the inputs' reserve, or the plan that is being followed.
+
+        A small error that the intervals before a waypoint cannot mend is better left as it is.
+        """
+        found = UseReserve().attempt(memory, planner, task)
+        if (
+            found
+            and found.plan
+            and found.plan.converged
+            and not self._is_detour(memory, last, found.plan)
+        ):
+            return self._followed(found, task)
+        can_mend_later = len(task.ends.points) > 2 or task.N > self._N_min
+        if can_mend_later and memory.is_on_plan(planner, task):
+            return Candidate(last.plan, "previous_plan")
+        return None
 
     def _followed(self, found: Candidate, task: Task) -> Candidate:
         assert found.plan is not None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 # The time to go must halve within this many durations of the longest plan.
-_PATIENCE = 3.0
+_PATIENCE = 1.5
 
 
 class Watchdog:
