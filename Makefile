@@ -11,13 +11,15 @@ demo: $(VENV)/.product
 test: $(VENV)/.tools
 	$(BIN)/pytest -n 2
 
-# mypy needs the hyperocp namespace on disk, so the checkout is linked under that name.
+# mypy and import-linter need the hyperocp namespace on disk, so the checkout is linked under that name.
 check: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	links=$$(mktemp -d) && ln -s "$(CURDIR)" "$$links/hyperocp" && cd "$$links" && \
 	MYPYPATH="$$links" "$(abspath $(BIN))/mypy" --config-file "$(CURDIR)/pyproject.toml" \
-	$(addprefix -p hyperocp.,$(PACKAGES)); status=$$?; rm -rf "$$links"; exit $$status
+	$(addprefix -p hyperocp.,$(PACKAGES)) && PYTHONPATH="$$links" \
+	"$(abspath $(BIN))/lint-imports" --no-cache --config "$(CURDIR)/pyproject.toml"; \
+	status=$$?; rm -rf "$$links"; exit $$status
 
 # Too slow for CI, and needs qemu-user. CHECKS picks among resolve, floors, no-avx and aarch64.
 portability: $(BIN)/pip
