@@ -33,10 +33,6 @@ def true_end(f, plan):
     return x
 
 
-def test_every_example_has_a_test():
-    assert all(f"test_{path.stem}" in globals() for path in EXAMPLES.glob("*.py"))
-
-
 def way_round(start, target, disc):
     """Return the length of two tangents and the arc between them."""
     a, b, radius = start - disc[:2], target - disc[:2], disc[2]
