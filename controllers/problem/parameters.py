@@ -107,7 +107,7 @@ class Signal:
             if any(row.size != np.size(self._example) for row in rows):
                 raise ModelError(f"the signal {self.name} must always return as many numbers")
             return np.array(rows).reshape(len(time), -1)
-        rows = np.atleast_2d(self._value).T
+        rows = self._value.T if self._value.ndim == 2 else self._value[:, None]
         if len(rows) == self._N:
             rows = np.vstack([rows, rows[-1:]])
         if len(time) == len(rows) or (shrinking and len(time) < len(rows)):

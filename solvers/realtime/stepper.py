@@ -100,6 +100,7 @@ class Stepper:
             advance.address  # noqa: B018
             self._status, self._seconds = STALLED, 0.0
             self._allocations = self._layouts = -1
+            self._limit: int | None = None
             self._graph = (graph.identity, graph.revision)
             self.load(Start(graph.values))
 
@@ -165,7 +166,9 @@ class Stepper:
                 self._follow_graph()
             if shift is not None and shift._graph != self._graph:
                 raise ModelError("shift was made for another graph, or before this one changed")
-            it.fixed_iterations = 0 if iterations is None else as_count(iterations, "iterations")
+            if iterations is not self._limit:
+                limit = 0 if iterations is None else as_count(iterations, "iterations", 1, 2**31)
+                it.fixed_iterations, self._limit = limit, iterations
             it.q.deadline = deadline
             self._status = STALLED
             status = self._run(0 if shift is None else shift._map.address)
@@ -178,6 +181,11 @@ class Stepper:
 
     def _run(self, task: int) -> int:
         it = self._iterate
+        if not self._workspace.program.calls_python:
+            status = advance(it, task)
+            while status == RUNNING:
+                status = advance(it, RESUME)
+            return status
         with self._workspace.guard():
             status = advance(it, task)
             while status == RUNNING and not interrupted():
