@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .case import Limit, StageFunction
+
+if TYPE_CHECKING:
+    from ...controllers import OptimalControl, Phases, Plan
 
 
 class Waypoint(NamedTuple):
@@ -64,3 +68,51 @@ class CostCase:
     N: int
     best: float
     published: float | None = None
+
+    def build(self) -> OptimalControl | Phases:
+        """Return the problem, ready for ``solve(case.start, case.target)``."""
+        from ...controllers import Phases, stage
+        from ...hypergraph import inequality
+
+        if not self.waypoints:
+            return self._phase(self.N, self.tf)
+        legs, node = [], 0
+        for point in self.waypoints:
+            legs.append(leg := self._phase(point.node - node, None))
+            leg.add_terminal_edge(inequality(partial(_outside, point), name="waypoint"), stage.x)
+            node = point.node
+        return Phases(legs)
+
+    def solve(self, **options: Any) -> Plan:
+        """Build the problem and solve it. The options are those of `OptimalControl.solve`."""
+        return self.build().solve(self.start, self.target, **options)
+
+    def _phase(self, N: int, tf: float | tuple[float, float] | None) -> OptimalControl:
+        from ...controllers import OptimalControl, stage
+        from ...hypergraph import equality, inequality
+        from ...plants import Plant
+
+        problem = OptimalControl(
+            Plant(self.dynamics, self.states, self.inputs),
+            N,
+            tf=tf,
+            running_cost=self.running_cost,
+            final_cost=self.final_cost,
+            time_weight=self.time_weight,
+            u_bounds=self.u_bounds,
+            x_bounds=self.x_bounds,
+        )
+        if self.path is not None:
+            problem.add_stage_edge(inequality(self.path), stage.x, stage.u)
+        if self.periodic:
+            closed = equality(partial(_drift, self.periodic), name="periodic")
+            problem.add_terminal_edge(closed, stage.x, stage.x_start)
+        return problem
+
+
+def _outside(point: Waypoint, x: Any) -> Any:
+    return sum((x[i] - centre) ** 2 for i, centre in enumerate(point.centre)) - point.radius**2
+
+
+def _drift(states: tuple[int, ...], x: Any, x_start: Any) -> list[Any]:
+    return [x[i] - x_start[i] for i in states]
