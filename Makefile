@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := hypergraph solvers plants controllers benchmarks
 
-.PHONY: demo test check portability clean
+.PHONY: demo test check docs portability clean
 
 demo: $(VENV)/.product
 	$(BIN)/hyperocp demo
@@ -21,13 +21,16 @@ check: $(VENV)/.tools
 	"$(abspath $(BIN))/lint-imports" --no-cache --config "$(CURDIR)/pyproject.toml"; \
 	status=$$?; rm -rf "$$links"; exit $$status
 
+docs: $(VENV)/.tools
+	$(BIN)/mkdocs build --strict --quiet
+
 # Too slow for CI, and needs qemu-user. CHECKS picks among resolve, floors, no-avx and aarch64.
 portability: $(BIN)/pip
 	$(BIN)/pip install --quiet uv
 	UV="$(abspath $(BIN))/uv" PYTHON="$(abspath $(BIN))/python" .ci/portability $(CHECKS)
 
 clean:
-	rm -rf $(VENV) out build *.egg-info
+	rm -rf $(VENV) out build site *.egg-info
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
@@ -37,5 +40,5 @@ $(VENV)/.product: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.tools: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[test,check]"
+	$(BIN)/pip install --quiet --editable ".[test,check,docs]"
 	touch $@ $(VENV)/.product
