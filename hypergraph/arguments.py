@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from .errors import ModelError
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 _FLOAT = np.dtype(np.float64)
 _MISSING = {"lower": -np.inf, "upper": np.inf, "scale": 0.0}
 

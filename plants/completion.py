@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..hypergraph.arguments import Array
+from ..hypergraph.arguments import Array, Mask
 
-Mask = np.ndarray
 # Takes points as columns, and returns their motion, with NaN where the dynamics fail.
 Motions = Callable[[Array], Array]
 
@@ -211,7 +210,8 @@ class Completion:
             before = model.merit(motion * self._reachable)
             promised = before - model.merit((motion + model.slope @ step) * self._reachable)
             if length < 1e-7 and (rest.holds or promised <= 1e-9 * before or length < 1e-13):
-                break
+                # This step removes the error of the differences, under which a plant would creep.
+                return Rest(point + step, motion + model.slope @ step, rest.moving)
             trials = point[:, None] + step[:, None] * _SHARES
             residuals = (model.weight[:, None] * motions(trials))[self._reachable]
             merits = (residuals * residuals).sum(axis=0)

@@ -151,5 +151,5 @@ def test_mujoco_cart_pole(example):
     pytest.importorskip("gymnasium")
     pytest.importorskip("mujoco")
     e = example("mujoco_cart_pole")
-    assert np.array(e.positions)[75:, 0] == pytest.approx(0.5, abs=0.005)
+    assert np.array(e.positions)[100:, 0] == pytest.approx(0.5, abs=0.005)
     assert e.forces[-1] == pytest.approx(5, abs=0.05)

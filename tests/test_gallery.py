@@ -45,7 +45,8 @@ def test_quadrotor_gates(example):
     assert e.time[-1] == pytest.approx(e.first.tf, rel=0.05)
     assert [command.N for command in e.commands[:3]] == [40, 39, 38]
     with Image.open("quadrotor_gates.gif") as animation:
-        assert animation.n_frames == len(e.steps) > 30
+        # Pillow merges frames that are alike.
+        assert 30 < animation.n_frames <= len(e.steps)
 
 
 def test_crossing_traffic(example):
@@ -71,7 +72,9 @@ def test_crossing_traffic(example):
 def test_racing_line(tmp_path):
     """It runs as a notebook, where functions have no source file and a plan shows as a table."""
     cells = re.split(r"(?m)^# %%.*\n", (EXAMPLES / "racing_line.py").read_text(encoding="utf-8"))
-    notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, [*cells, "plan"])))
+    notebook = nbformat.v4.new_notebook(
+        cells=list(map(nbformat.v4.new_code_cell, [*cells, "plan"]))
+    )
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.outputs]
     printed = "".join(output.get("text", "") for output in outputs)

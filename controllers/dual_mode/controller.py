@@ -163,7 +163,8 @@ class DualMode:
             if self._switch.in_lqr:
                 self._mpc.reset(self._last_input)
             since = held if self._switch.in_lqr else elapsed
-            command, entering = self._mpc_command(x, x_f, since, now, begun), True
+            clock = now if getattr(self._mpc, "depends_on_time", True) else t
+            command, entering = self._mpc_command(x, x_f, since, clock, begun), True
         if region is not None and (command is None or switch.yields_after(region, command)):
             command = self._lqr_command(region.law.input(offset), held, entering)
         assert command is not None
@@ -223,7 +224,7 @@ class DualMode:
         return jumped or not self._regions.serves(self._last_region, region.law.x_f)
 
     def _mpc_command(
-        self, x: Array, x_f: Array, elapsed: float | None, t: float, started: float
+        self, x: Array, x_f: Array, elapsed: float | None, t: float | None, started: float
     ) -> Command:
         """Step the MPC, within what is left of its deadline if it has one."""
         timing = {"elapsed": elapsed, "t": t} if self._timed else {"elapsed": elapsed}

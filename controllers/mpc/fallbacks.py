@@ -31,6 +31,8 @@ _LONGEST_PAUSE = 64
 # The effort of a search after a failure. It bounds the time of a step that has no deadline.
 _RECOVERY_EFFORT = 0.25
 _ESCAPE_N = 10
+# The share of a longer guess's time that its first solve keeps, or it would fall back to the old.
+_KEPT = 0.85
 
 
 class Candidate(NamedTuple):
@@ -62,13 +64,14 @@ class UseReserve:
 
 @dataclass(frozen=True)
 class PreviousPlan:
-    """Go on with the last plan, if the plant has followed it and nothing has changed."""
+    """Go on with the last plan, if it meets the target and the plant has followed it."""
 
     def attempt(self, memory: Memory, planner: Replanner, task: Task) -> Candidate | None:
         """Return the active plan itself."""
-        if memory.active is None or not memory.is_on_plan(planner, task):
+        active = memory.active
+        if active is None or not memory.is_on_plan(planner, task):
             return None
-        return Candidate(memory.active.plan, "previous_plan")
+        return Candidate(active.plan, "previous_plan")
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ class LongerHorizon:
         least = min(math.ceil(self.factor * task.N) + 1, usual)
         N = planner.covering(task, self.factor * guess[0].steps.sum(), least)
         guess = planner.retimed(planner.fitted(guess, task, N), task, self.factor)
-        plan = planner.solved(guess, task)
+        plan = planner.solved(guess, task, _KEPT)
         # The time that was offered is seldom all needed.
         fewer = (
             planner.covering(task, _SLACK * plan._durations()[0], usual) if plan.converged else N
@@ -153,11 +156,12 @@ class StraightLine:
     """Solve from the line, by `solve` if that is given. With `is_usual`, that is no fallback."""
 
     is_usual: bool = False
-    solve: Callable[[Replanner, Path, Task], Plan] = Replanner.solved
+    solve: Callable[[Replanner, Path, Task], Plan] | None = None
 
     def attempt(self, memory: Memory, planner: Replanner, task: Task) -> Candidate | None:
         """Solve on a fresh horizon."""
-        plan = self.solve(planner, memory.line(planner, task, planner.fresh_N(task)), task)
+        line = memory.line(planner, task, planner.fresh_N(task))
+        plan = self.solve(planner, line, task) if self.solve else planner.solved(line, task)
         return Candidate(plan, "optimal") if self.is_usual else _fresh(plan, memory, planner, task)
 
 

@@ -95,6 +95,11 @@ class Loop(abc.ABC):
     du_bounds = property(lambda self: self._stated_phase().du_bounds, doc="Lower and upper rates.")
 
     @property
+    def depends_on_time(self) -> bool:
+        """Whether the plant, an edge or a signal reads the time."""
+        return self._definition._problem(self._points_on_the_way).depends_on_time
+
+    @property
     def iterations(self) -> int | None:
         """How many iterations a warm start may take, or None if it runs to convergence."""
         return self._iterations
@@ -188,7 +193,8 @@ class Loop(abc.ABC):
         elapsed : float, optional
             The time since the last step, if that was not its command's `dt`.
         t : float, optional
-            The present time, for whatever depends on it. By default it counts on from 0.
+            The present time, for whatever depends on it. By default it counts on from 0, and
+            the plans of a problem that does not depend on it all begin at 0.
 
         Raises
         ------
@@ -202,7 +208,9 @@ class Loop(abc.ABC):
         held = self._dt if elapsed is None else as_positive(elapsed, "elapsed", zero=True)
         now = self._t + held * self._is_running if t is None else as_time(t)
         start = _where_defined(phase, measured, now) if phase.bounds_states else measured
-        ends, aim = self._posed(source, start, x_target, now)
+        ends, aim = self._posed(
+            source, start, x_target, now if t is not None or source.depends_on_time else 0.0
+        )
         before, deadline = self._planner, math.inf
         planner = self._prepared(source, ends, aim, thorough=False)
         if self._deadline and planner is before:
@@ -276,12 +284,13 @@ class Loop(abc.ABC):
             u, dt = u if holds else phase.resting_input, memory.hold_time(bounds)
             return Command(u, dt, task.N, "mpc", status, 0.0, None, _MESSAGES[status])
         plan, message = active.plan, self._supervisor.timing.message
-        if status == "previous_plan":
+        if status == "previous_plan" or active.age > 0 and status == "optimal":
+            message = "" if status == "optimal" else _MESSAGES[status]
             u = active.input(float(elapsed) if phase.limits_rates and elapsed else None)
             left = float(plan.time[active.due + 1] - plan.time[0]) - active.age
             dt, N = bounds[0] if phase.has_fixed_dt else max(left, bounds[0]), task.N
             N += plan.N - sum(plan._counts[: memory.phase - plan._first + 1])
-            return Command(u, dt, N, "mpc", status, 0.0, plan, _MESSAGES[status])
+            return Command(u, dt, N, "mpc", status, 0.0, plan, message)
         dt = plan.dt
         if status == "deadline":
             dt, message = min(dt, memory.hold_time(bounds)), _MESSAGES[status]

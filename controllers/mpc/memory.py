@@ -47,7 +47,8 @@ def has_same_settings(plan: Plan, problem: Problem) -> bool:
     if plan._problem is not problem:
         return False
     for k, layout in enumerate(plan._layouts, plan._first):
-        phase, now = problem.phases[k], {}
+        phase = problem.phases[k]
+        now: dict[str, Array] = {}
         for key, term in problem.terms[k].items():
             read = enumerate(term.arguments)
             now |= {f"{key} {i}": item._value for i, item in read if isinstance(item, Parameter)}
@@ -132,10 +133,10 @@ class Memory:
         plan = active.plan
         return is_near(plan.plant, plan._ends.target, task.aim.target, NEARBY * self.scales)
 
-    def is_on_plan(self, planner: Replanner, task: Task) -> bool:
+    def is_on_plan(self, planner: Replanner, task: Task, share: float = ON_PLAN) -> bool:
         """Tell whether the active plan still leads from this state to this target."""
-        active, tolerance = self.active, ON_PLAN * self.scales
-        if active is None or active.due >= active.plan.N:
+        active, tolerance = self.active, share * self.scales
+        if active is None or active.status == "softened" or active.due >= active.plan.N:
             return False
         plan = active.plan
         return (

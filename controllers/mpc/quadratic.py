@@ -118,13 +118,11 @@ def as_reference(given: Any, names: tuple[str, ...], N: int) -> Array | None:
         return None
     if isinstance(given, dict):
         given = by_position(given, "x_target", names, None)
-    if len(names) == 1 and np.iterable(given) and len(given) == N + 1:
+    if not (isinstance(given, list | tuple) or np.ndim(given)):
+        return None
+    if len(names) == 1 and len(given) == N + 1:
         given = [given]
-    if (
-        not np.iterable(given)
-        or len(given) != len(names)
-        or all(np.size(row) == 1 for row in given)
-    ):
+    if len(given) != len(names) or all(np.size(row) == 1 for row in given):
         return None
     try:
         rows = [np.array(row, dtype=np.float64) for row in given]

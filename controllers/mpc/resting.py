@@ -38,7 +38,8 @@ class Resting:
         )
         if not (self.tolerance > 0).all():
             raise ModelError(f"tolerance must be positive, not {tolerance!r}")
-        self._key, self._is_idle = b"", np.zeros(len(names), dtype=bool)
+        self._key = b""
+        self._is_idle: Any = np.zeros(len(names), dtype=bool)
 
     def _idle(self, phase: Phase, task: Task) -> Any:
         """Mark the states in which an offset from the target moves nothing."""

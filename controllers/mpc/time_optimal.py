@@ -53,7 +53,8 @@ class TimeOptimalMPC(Loop):
         Its duration must be free, and its N is that of a fresh horizon. Its parameters, bounds
         and edges may change between steps. Each phase is dropped once it is passed.
     N_min : int, optional
-        The shortest horizon; by default 3, or 1 for a discrete plant.
+        The shortest horizon; by default 3, or 1 for a discrete plant. By default too, a plan whose
+        dt rests on its lower bound is followed to its end while the plant keeps to it.
     adaptation : Adaptation, optional
         Chooses N for the next step, in the last phase. The default is `Shrinking`.
     N_max : int, optional
@@ -70,6 +71,8 @@ class TimeOptimalMPC(Loop):
         The share of the inputs' bounds that a plan keeps in reserve after its first interval, for
         a plant that is weaker than its model.
     """
+
+    _finishes = False
 
     def __init__(
         self,
@@ -108,6 +111,7 @@ class TimeOptimalMPC(Loop):
         self._N_min = (
             min(1 if plant.dt else 3, N, most) if N_min is None else as_count(N_min, "N_min")
         )
+        self._finishes = N_min is None
         if self.N_min > min(N, most):
             raise ModelError(
                 f"N_min = {self.N_min} exceeds the problem's N, {N}, or N_max, {N_max}"
@@ -143,7 +147,7 @@ class TimeOptimalMPC(Loop):
 
     def _new_timing(self) -> Timing:
         if self._definition._problem(self._points_on_the_way).has_free_time:
-            return Shortening(self._adaptation, self._N_min, self.N_max)
+            return Shortening(self._adaptation, self._N_min, self.N_max, self._finishes)
         return FewestSteps(self._N_min, self.N_max, searches=True)
 
     def _derived(self, problem: Problem) -> Problem:

@@ -31,6 +31,8 @@ from .task import WORTH_STARTING, ActivePlan, Task
 DETOUR = 1.5
 # A dt within this share of its lower bound rests on it.
 _ON_BOUND = 1e-4
+# Within this share of each state's scale, feedback has nothing to add to a plan's last ticks.
+_CLOSELY = 1e-3
 
 
 class Timing(abc.ABC):
@@ -91,6 +93,7 @@ class Shortening(Timing):
     """A horizon that ends at the target, with an N that a rule adapts.
 
     The phases before the last shrink to a single interval, and are dropped when that has passed.
+    With `finishes`, a plan is followed to its end once `N_min` ticks of a clock would be too many.
     """
 
     arrives = True
@@ -106,8 +109,8 @@ class Shortening(Timing):
         NewSearch(),
     )
 
-    def __init__(self, rule: Adaptation, N_min: int, N_max: int) -> None:
-        self._rule, self._N_min = rule, N_min
+    def __init__(self, rule: Adaptation, N_min: int, N_max: int, finishes: bool = False) -> None:
+        self._rule, self._N_min, self._finishes = rule, N_min, finishes
         self._last, self._earlier = Schedule(rule, N_min, N_max), Schedule(Shrinking(), 1, N_max)
         self._schedule, self._is_cut = self._last, False
 
@@ -154,6 +157,8 @@ class Shortening(Timing):
         plan, last = found.plan, memory.active
         assert plan is not None
         if planner.holds(plan) and plan.converged:
+            if last is not None and self._arrives_sooner(memory, planner, task, last, plan):
+                return Candidate(last.plan, "optimal")
             if last is None or self._is_detour(memory, last, plan):
                 if last is not None and (direct := self._direct(memory, planner, task, last)):
                     return direct
@@ -165,6 +170,16 @@ class Shortening(Timing):
             if found.plan is plan and plan.dt <= planner.phase(task).dt_bounds[0] * (1 + _ON_BOUND):
                 found = Candidate(self._cut(planner, plan, task), found.status)
         return self._followed(found, task)
+
+    def _arrives_sooner(
+        self, memory: Memory, planner: Replanner, task: Task, last: ActivePlan, plan: Plan
+    ) -> bool:
+        """Tell whether the rest of the last plan beats a new one that `N_min` draws out."""
+        tick = planner.phase(task).dt_bounds[0]
+        if not (self._finishes and plan.N <= self._N_min and plan.dt <= tick * (1 + _ON_BOUND)):
+            return False
+        is_sooner = last.status == "optimal" and last.time_left < plan.tf - 0.5 * tick
+        return is_sooner and memory.is_on_plan(planner, task, _CLOSELY)
 
     def _direct(
         self, memory: Memory, planner: Replanner, task: Task, last: ActivePlan

@@ -93,7 +93,7 @@ class TrackingMPC(Preset):
     @property
     def preview(self) -> Array:
         """The times of a reference's columns, counted from the present step."""
-        return self.dt * np.arange(self.N + 1)
+        return np.linspace(0.0, self.N * self.dt, self.N + 1)
 
     def _posed(self, problem: Problem, start: Array, x_target: Any, t: float) -> tuple[Ends, Ends]:
         plant = problem.phases[0].plant

@@ -4,6 +4,7 @@ This follows every solve, so it is compiled.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -78,7 +79,8 @@ def _compare(c: _Comparison, task: int) -> int:
 
 class _Comparer:
     def __init__(self, phase: Phase) -> None:
-        self.comparison, self.routine = _Comparison(), None
+        self.comparison = _Comparison()
+        self.routine: Any = None
         self.comparison.lanes = Lanes()
         self.comparison.lanes.prepare(phase, RK4, _LANES)
         self.comparison.reserve(phase.plant.n_states, "sizes")

@@ -92,7 +92,10 @@ class Invariants:
         x = draw(products.centre, products.size, *phase.x_bounds)
         width = phase.u_bounds[1] - phase.u_bounds[0]
         u = draw(phase.resting_input, np.where(np.isinf(width), 1.0, width), *phase.u_bounds)
-        rates = phase.rates(x, u, t_start + reach * random.random(count))
+        try:
+            rates = phase.rates(x, u, t_start + reach * random.random(count))
+        except ModelError:  # The graph reports this, with the stage and the user's own values.
+            return np.empty((0, products.factors.shape[1]))
         if phase.plant.dt is None:
             rows = products.along(x, rates).T
         else:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...hypergraph.arguments import Array
+from ...hypergraph.arguments import Array, Mask
 from ..problem.grids import shares
 from ..problem.phase import Phase
 from ..problem.problem import Ends, Problem
@@ -72,7 +72,7 @@ def _inside(lower: Array, upper: Array) -> Array:
     return np.where((lower < 0) & (upper > 0), 0.0, np.where(np.isnan(middle), beside, middle))
 
 
-def _projected(phase: Phase, x: Array, free: Array, start: Array, t: float) -> Array:
+def _projected(phase: Phase, x: Array, free: Mask, start: Array, t: float) -> Array:
     """Move the free components by Gauss-Newton steps until the terminal constraints hold."""
     known = {stage.x_start: start, stage.t: t, stage.params: phase.plant.params, stage.x: x}
     terms = [term for term in phase.terminal_constraints if term.can_read(known)]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...hypergraph.arguments import Array
+from ...hypergraph.arguments import Array, Mask
 from ..problem.integrators import EULER, RK4, RungeKutta
 from ..problem.phase import WIDE, Phase
 from ..problem.stepping import roll_out
@@ -41,7 +41,7 @@ class Leg(NamedTuple):
     N: int
     t: float
     start: Array
-    free_start: Array
+    free_start: Mask
     target: Array
 
 
@@ -149,7 +149,8 @@ class Sampler:
         """Return the matrices of a linearly implicit step, which slow only the stiff modes."""
         lag = np.where(self.decay * dt > STABLE, dt / 2, 0.0)[:, None, None]
         matrices = np.eye(len(self.start)) - lag * self._slopes
-        return np.linalg.pinv(matrices, rtol=1e-30).transpose(1, 2, 0)
+        inverses: Any = np.linalg.pinv(matrices, rtol=1e-30)
+        return inverses.transpose(1, 2, 0)
 
     def _survey(self) -> float:
         if self.limits[0] == self.limits[1]:

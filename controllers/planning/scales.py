@@ -6,6 +6,7 @@ before every cold solve, so it is compiled.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -160,7 +161,8 @@ class _Estimator:
 
     def __init__(self, phase: Phase) -> None:
         s, plant = _Survey(), phase.plant
-        self._survey, self._routine = s, None
+        self._survey = s
+        self._routine: Any = None
         s.states, s.inputs, s.timed = plant.n_states, plant.n_inputs, plant.time_varying
         size, s.parameters = s.states + s.inputs, 0 if plant.params is None else len(plant.params)
         s.lower, s.upper = np.hstack([phase.x_bounds, phase.u_bounds])

@@ -257,19 +257,14 @@ class _Run:
         if not guesses:
             return []
         # No round may take much more than a third of the whole budget.
-        each = (
-            _BUDGET
-            * self.effort
-            / 3
-            / len(guesses)
-            / self.work_of(map(len, (leg.steps for leg in guesses[0])))
-        )
+        work = len(guesses) * self.work_of([len(leg.steps) for leg in guesses[0]])
+        each = _BUDGET * self.effort / 3 / work
         if each < solver.max_iterations:
             solver = replace(solver, max_iterations=max(int(each), solver.max_iterations // 3))
         plans: list[Plan | None] = [None] * len(guesses)
         queue, stop, deadline = iter(list(enumerate(guesses))), False, self.options.deadline
 
-        def work(thread: int) -> None:
+        def solve_some(thread: int) -> None:
             with np.errstate(all="ignore"):
                 for k, guess in queue:
                     if stop or time.perf_counter() > deadline:
@@ -281,9 +276,9 @@ class _Run:
         pays = self.search.seconds_per_solve > _WORTH_A_THREAD and not self.slow
         helpers = min(_threads.most, _cores(), len(guesses)) - 1 if pays else 0
         with ThreadPoolExecutor(max(helpers, 1)) as pool:
-            futures = [pool.submit(work, thread + 1) for thread in range(helpers)]
+            futures = [pool.submit(solve_some, thread + 1) for thread in range(helpers)]
             try:
-                work(0)
+                solve_some(0)
             except BaseException:
                 stop = True
                 raise

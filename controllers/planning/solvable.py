@@ -156,6 +156,8 @@ class Solvable(abc.ABC):
             options = Options(_effort(effort), as_count(seed, "seed", 0), tf, progress=progress)
         with self._lock:
             planner, ends = self._posed(x_start, x_target, via, t_start)
+            if x_target is None and planner.problem.is_done_at_once(ends):
+                raise ModelError("the call lacks x_target, and the problem has no terminal edge")
             plan = planner.solve(ends, guess, options)
         if check:
             raise_if_failed(plan.solution)

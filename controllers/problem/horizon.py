@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...hypergraph import Graph, Vertex, equality
-from ...hypergraph.arguments import Array
+from ...hypergraph.arguments import Indices
 from ...plants import Plant
 from ...solvers import Start
 from .layout import VALUES
@@ -46,11 +46,12 @@ class Horizon:
     ) -> None:
         self.problem, self.graph, self._shrinks = problem, Graph(), capacity is not None
         shared: dict[Any, Vertex] = {}
-        several = len(problem.phases) > 1
+        count = len(problem.phases)
+        suffixes = [f" in phase {k}" for k in range(count)] if count > 1 else [""]
         rows = zip(problem.phases, problem.terms, sample, problem.counts, strict=True)
         legs = [
-            Leg(self.graph, *parts, max(N, capacity or 0), shared, f" in phase {k}" * several)
-            for k, (*parts, N) in enumerate(rows)
+            Leg(self.graph, phase, terms, guess, max(N, capacity or 0), shared, suffix)
+            for (phase, terms, guess, N), suffix in zip(rows, suffixes, strict=True)
         ]
         self._add_shared(legs, shared, sample)
         for leg in legs:
@@ -67,7 +68,9 @@ class Horizon:
         self._values, self._fixed = self.graph.values, self.graph.live("fixed")
         self._all = [LiveLeg(leg) for leg in legs]
         self._given_start = ~free_start if free_start.any() else None
-        self._params = [(key, v.span) for key, v in shared.items() if isinstance(key, Plant)]
+        self._params: list[tuple[Any, slice]] = [
+            (key, v.span) for key, v in shared.items() if isinstance(key, Plant)
+        ]
         self._parameters = [(p, v.span) for p, v in shared.items() if isinstance(p, Parameter)]
         self._start_copy = shared[stage.x_start].span if self._copies_start else None
         self._first_input: Bounds | None = None
@@ -186,12 +189,12 @@ class Horizon:
         flats = Start(self._values.copy(), np.zeros(len(rows)), np.zeros(len(components)))
         for leg, trajectory in zip(self.legs, guess, strict=True):
             for key, (given, _) in (trajectory.series or {}).items():
-                span = leg.layout.series.get(key)
-                if span and (into := span.rows(flats, leg.N)).shape == given.shape:
+                place = leg.layout.series.get(key)
+                if place and (into := place.rows(flats, leg.N)).shape == given.shape:
                     into[:] = given
         return flats
 
-    def shift(self, passed: int) -> tuple[Array, Array]:
+    def shift(self, passed: int) -> tuple[Indices, Indices]:
         """Return, for each value and each multiplier, where it lay so many intervals earlier.
 
         The last interval is repeated to fill the horizon.

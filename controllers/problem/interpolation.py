@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...hypergraph.arguments import Array
+from ...hypergraph.arguments import Array, Indices
 from .integrators import Collocation, RungeKutta, Theta
 from .phase import Phase
 from .stepping import roll_out
 from .trajectory import Trajectory
 
 
-def locate(time: Array, at: Array) -> tuple[Array, Array]:
+def locate(time: Array, at: Array) -> tuple[Indices, Array]:
     """Return the interval in which each time lies, and the share of it that has passed."""
     # A time that is meant to be a node may fall short of it by rounding.
     nudged = at + 1e-13 * np.abs(time).max()
@@ -29,7 +29,7 @@ def polynomial(nodes: tuple[float, ...], values: list[Array], share: Array) -> A
     return total
 
 
-def states_within(phase: Phase, path: Trajectory, time: Array, k: Array, share: Array) -> Array:
+def states_within(phase: Phase, path: Trajectory, time: Array, k: Indices, share: Array) -> Array:
     """Return a column of states for each interval `k` and share of it."""
     rule, dt = phase.integrator, path.steps[k]
     x, x_next, u = path.states[k].T, path.states[k + 1].T, path.inputs[k].T

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...hypergraph.arguments import Array
+from ...hypergraph.arguments import Array, Indices
 from . import grids
 from .leg import Leg
 from .parameters import Signal
@@ -45,6 +45,7 @@ class LiveLeg:
         self._given: Any = None
         self._first_input: Bounds | None = None
         self._end = b""
+        self._fixed_end: slice | Indices = slice(None)
 
     def could_hold(self, phase: Phase, terms: dict[str, Term]) -> bool:
         """Tell whether a phase needs the very vertices and edges of this leg."""

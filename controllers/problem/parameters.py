@@ -103,10 +103,10 @@ class Signal:
         An array for another N is spread over the horizon. A `shrinking` one keeps its last columns.
         """
         if callable(self._value):
-            rows = [self._call(self._value, t) for t in time.tolist()]
-            if any(row.size != np.size(self._example) for row in rows):
+            values = [self._call(self._value, t) for t in time.tolist()]
+            if any(value.size != np.size(self._example) for value in values):
                 raise ModelError(f"the signal {self.name} must always return as many numbers")
-            return np.array(rows).reshape(len(time), -1)
+            return np.array(values).reshape(len(time), -1)
         rows = self._value.T if self._value.ndim == 2 else self._value[:, None]
         if len(rows) == self._N:
             rows = np.vstack([rows, rows[-1:]])

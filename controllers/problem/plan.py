@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...hypergraph import ModelError
-from ...hypergraph.arguments import Array, as_array, as_count, as_positive
+from ...hypergraph.arguments import Array, Indices, as_array, as_count, as_positive
 from ...solvers import Solution
 from .. import storage
 from ..plotting import plot_trajectory
@@ -175,7 +175,7 @@ class Plan:
         states, inputs = self._within(k, share), self.inputs[:, k]
         return (states, inputs) if given.ndim else (states[:, 0], inputs[:, 0])
 
-    def _within(self, k: Array, share: Array) -> Array:
+    def _within(self, k: Indices, share: Array) -> Array:
         if self._problem is None:
             values = [self.states[:, k], *self._inner[..., k], self.states[:, k + 1]]
             return polynomial((0.0, *KEPT_SHARES, 1.0), values, share)

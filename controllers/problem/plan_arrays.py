@@ -43,7 +43,7 @@ def layout_arrays(layouts: Sequence[Layout]) -> dict[str, Any]:
         for place, part in enumerate(layout):
             for name, span in part.items() if isinstance(part, dict) else [("", part)]:
                 names.append(name)
-                rows.append([phase, place, *(_NONE if item is None else item for item in span)])  # type: ignore[attr-defined]
+                rows.append([phase, place, *(_NONE if item is None else item for item in span)])
     return {"span_names": names, "spans": np.array(rows, dtype=np.int64)}
 
 

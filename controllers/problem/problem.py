@@ -115,10 +115,22 @@ class Problem:
         return tuple(terms_of(phase, self.has_free_time) for phase in self.phases)
 
     @cached_property
-    def reads_time(self) -> bool:
-        """Whether any edge depends on the time of its stage."""
+    def _timed(self) -> list[Any]:
         read = (item for terms in self.terms for term in terms.values() for item in term.arguments)
-        return any(item is stage.t or isinstance(item, Signal) for item in read)
+        return [item for item in dict.fromkeys(read) if item is stage.t or isinstance(item, Signal)]
+
+    @cached_property
+    def reads_time(self) -> bool:
+        """Whether any edge reads the time of its stage, or a signal."""
+        return bool(self._timed)
+
+    @property
+    def depends_on_time(self) -> bool:
+        """Whether the time of the start matters. It does not to a signal that is an array."""
+        for item in self._timed:
+            if item is stage.t or callable(item._value):
+                return True
+        return False
 
     @cached_property
     def is_minimum_time(self) -> bool:

@@ -73,7 +73,9 @@ class Trajectory(NamedTuple):
             key: Series(rows if power is None or not len(rows) else move(rows), power)
             for key, (rows, power) in self.series.items()
         }
-        return Trajectory(*map(move, self[:3]), series, self.params)
+        return Trajectory(
+            move(self.steps), move(self.states), move(self.inputs), series, self.params
+        )
 
     def resample(self, parts: Array, elapsed: float = 0.0) -> Trajectory:
         """Divide what is left after `elapsed` into intervals of the given shares."""

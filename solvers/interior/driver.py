@@ -51,7 +51,8 @@ class Driver:
         if self._layouts == program.layouts:
             return
         if self._allocations != program.allocations:
-            size, rows = self._sizes = tuple(map(len, program.graph.births))
+            size, rows = map(len, program.graph.births)
+            self._sizes = size, rows
             it.reserve(size + 3 * rows, "extra_row extra_sign gradient dual curvature step trial")
             it.s.reserve(size + 3 * rows, "y residual terms")
             it.reserve(2 * size + 3 * rows, "bound_variable bound_sign gap z step_z")

@@ -78,15 +78,19 @@ def test_proposition_3_needs_N_min_of_one():
     assert np.abs(states[:, 8] - [0.8, 0]).max() > 0.01
 
 
-def test_corollary_1_a_region_that_holds_P_is_entered_and_never_left():
+@pytest.mark.parametrize("given", [True, False])
+def test_corollary_1_a_region_that_holds_P_is_entered_and_never_left(given):
     lqr = Lqr(PLANT, [2, 0.1], 0.1, 0.01)
     controller = DualMode(TimeOptimalMPC(problem(), N_min=3), lqr)
     region, P = controller.region([0, 0]), worst_case_set(PLANT, [0, 0], 3, 0.05, u_bounds=(-1, 1))
     assert check_inclusion(P, region).holds
+    controller = DualMode(controller.mpc, lqr, region) if given else controller
     commands, states = perfect_loop(controller, [0.6, 0.6], [0, 0], 700)
     modes = [c.mode for c in commands]
     entry = modes.index("lqr")
-    assert entry <= 48 and set(modes[entry:]) == {"lqr"}
+    assert (region.level(states[:, 48:]) <= 1).all() and set(modes[entry:]) == {"lqr"}
+    # In a region of the controller's own design, the MPC first finishes its move.
+    assert entry <= (48 if given else 60)
     assert (np.diff(region.level(states[:, entry:])) < 0).all()
     assert np.abs(states[:, -1]).max() < 1e-4
 

@@ -40,7 +40,12 @@ def test_a_declared_quaternion_may_be_whole_in_the_target():
 
 def attitude(x, u):
     w, i, j, k, p, q, r = x
-    spin = -i * p - j * q - k * r, w * p + j * r - k * q, w * q + k * p - i * r, w * r + i * q - j * p
+    spin = (
+        -i * p - j * q - k * r,
+        w * p + j * r - k * q,
+        w * q + k * p - i * r,
+        w * r + i * q - j * p,
+    )
     return *(part / 2 for part in spin), u[0], u[1], u[2]
 
 

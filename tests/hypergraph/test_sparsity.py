@@ -59,9 +59,7 @@ def test_exact_patterns_hold_every_entry_that_is_not_zero(recipe, kind, fixed, s
 
 def test_a_function_that_branches_keeps_its_block_and_says_so():
     graph = Graph()
-    graph.add_edge(
-        cost(lambda v: v[int(v[1] > 0)], name="kink"), graph.add_vertex("v", [1, 1])
-    )
+    graph.add_edge(cost(lambda v: v[int(v[1] > 0)], name="kink"), graph.add_vertex("v", [1, 1]))
     with pytest.warns(DenseBlockWarning, match="kink keeps a dense block") as caught:
         assert graph.hessian_pattern(exact=True).nnz == 4
     assert caught[0].filename == __file__
