@@ -22,6 +22,8 @@ from ..problem.trajectory import Path, Scales, Trajectory
 _PROBES = 16
 # A guess may be too quick by up to 1.5 to this power.
 _STRETCHINGS = 12
+# A smaller change is left over from rounding, and its inverse could overflow.
+_NONE = 1e-100
 
 
 class _Survey(Struct):
@@ -152,7 +154,7 @@ def _survey(s: _Survey, stretchings: int) -> int:
     s.duration = duration
     for i in range(s.states):
         # A change much smaller than this is lost in the rounding of the value itself.
-        s.scale[i] = max(s.scale[i] if s.scale[i] > 0 else 1.0, 1e-11 * abs(s.x[i]))
+        s.scale[i] = max(s.scale[i] if s.scale[i] > _NONE else 1.0, 1e-11 * abs(s.x[i]))
     return 0
 
 

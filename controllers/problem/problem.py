@@ -127,10 +127,8 @@ class Problem:
     @property
     def depends_on_time(self) -> bool:
         """Whether the time of the start matters. It does not to a signal that is an array."""
-        for item in self._timed:
-            if item is stage.t or callable(item._value):
-                return True
-        return False
+        timed = self._timed
+        return bool(timed) and any(item is stage.t or callable(item._value) for item in timed)
 
     @cached_property
     def is_minimum_time(self) -> bool:
