@@ -152,8 +152,12 @@ def _weigh_cost(s: Scaled, size: float, again: bool) -> None:
     elif p.all_scaled:
         for j in range(p.n):
             total += abs(p.gradient[j]) * s.unit[j]
-        # The barrier has a term per bound, and the cost must keep its weight against their sum.
-        weight = max(1.0, 0.1 * p.n * size / max(total, size)) / size
+        # The barrier has a term per bound and inequality, and the cost must keep its weight
+        # against their sum. Among many obstacles, it would otherwise drive a path far away.
+        terms = 0.1 * p.n
+        for i in range(p.m):
+            terms += 0.2 * p.is_inequality[i]
+        weight = max(1.0, terms * size / max(total, size)) / size
     else:
         weight = min(max(1.0, 1 / size), 100 / size)
     # At a flat optimum all derivatives vanish, which is no reason to ask for more digits.

@@ -22,6 +22,8 @@ from ..problem.trajectory import Path, Scales, Trajectory
 _PROBES = 16
 # A guess may be too quick by up to 1.5 to this power.
 _STRETCHINGS = 12
+# A state that covers less than this share of its reach moves by mere noise.
+_STILL = 1e-3
 # A smaller change is left over from rounding, and its inverse could overflow.
 _NONE = 1e-100
 
@@ -124,18 +126,19 @@ def _scale_states(s: _Survey, duration: float) -> bool:
     for i in range(s.states):
         s.scale[i], s.shift[i] = s.extent[i], 0.0
     # Each pass reaches one integrator further down a chain.
+    _probe(s, s.rates)
     for depth in range(min(s.states, 8)):
-        _probe(s, s.rates)
-        still = False
+        has_grown = False
         for i in range(s.states):
-            if depth == 0 or s.scale[i] == 0:
-                s.scale[i] = max(s.scale[i], _reach(s, i, duration))
-            still |= s.scale[i] == 0
+            is_still = s.scale[i] <= _STILL * s.share * duration * _most(s.rates, s.rates, 0.0, i)
+            reach = _reach(s, i, duration) if depth == 0 or is_still else 0.0
+            if depth == 0 or s.scale[i] < _STILL * reach:
+                s.scale[i], has_grown = max(s.scale[i], reach), True
+        if not has_grown:
+            break
         for i in range(s.states):
             s.shift[i] = s.scale[i]
-        if not still:
-            break
-    _probe(s, s.rates)
+        _probe(s, s.rates)
     covered = True
     for i in range(s.states):
         covered &= _most(s.rates, s.rates, 0.0, i) * duration >= s.extent[i]

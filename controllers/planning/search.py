@@ -37,7 +37,7 @@ MAX_EFFORT = 1000
 _COARSE_N, _MEDIUM_N, _FINE_N = 20, 50, 100
 # Up to this N, the straight line is solved on the real grid.
 _REAL_N = 1000
-_ROLL_OUTS, _BENT_LINES, _ROUNDS = 8, 4, 16
+_ROLL_OUTS, _BENT_LINES, _DETOURS, _ROUNDS = 8, 4, 3, 16
 # Iterations times the work of one, in units of about 20 ns on one core.
 _BUDGET = 1.5e8
 _COARSE = InteriorPoint(tolerance=1e-5, max_iterations=120)
@@ -201,6 +201,7 @@ class _Run:
             if number in (1, 3) and not self.found and any(p.has_wide_inputs for p in phases):
                 narrow = number == 1
                 self.starts = self.search.starts(self.horizon, self.ends, self.options.seed, narrow)
+            self._go_round_obstacles(number)
             self._explore(self._draw(number))
             self._refine()
             bar.show(max(self.work / (_BUDGET * self.effort), number / (_ROUNDS * self.effort)))
@@ -224,6 +225,13 @@ class _Run:
             self.found = sorted(self.obvious, key=_cost)
         else:
             self._keep([regridded(plan._path(), self.problem, self.fine) for plan in self.obvious])
+
+    def _go_round_obstacles(self, number: int) -> None:
+        """Solve from detours. These need the fine grid, since a coarse one steps over obstacles."""
+        durations = (1.0, 0.7, 2.0)[number % 3] * LIKELY * self.starts.time_scales
+        guesses = self.starts.detours(_DETOURS, self.fine, durations)
+        self.tried += len(guesses)
+        self.obvious += self._keep(guesses)
 
     def _draw(self, number: int) -> list[Path]:
         """Return a round's guesses: ever longer while nothing is found, then round the best."""
@@ -315,9 +323,10 @@ class _Run:
                 chosen.append(regridded(plan._path(), self.problem, self.fine))
         self._keep(chosen)
 
-    def _keep(self, guesses: list[Path]) -> None:
-        plans = self._solve_all(guesses, _FINE)
-        self.found = sorted(self.found + [plan for plan in plans if plan.converged], key=_cost)
+    def _keep(self, guesses: list[Path]) -> list[Plan]:
+        plans = [plan for plan in self._solve_all(guesses, _FINE) if plan.converged]
+        self.found = sorted(self.found + plans, key=_cost)
+        return plans
 
     def _nudge(self) -> None:
         """Move the best plan's switches by an interval, since each place can be an optimum."""

@@ -10,6 +10,7 @@ from ...hypergraph.arguments import Array
 from ..problem.problem import Ends, Problem
 from ..problem.trajectory import Path, Trajectory
 from .accuracy import STABLE
+from .detours import Lattice
 from .guess import regridded
 from .inverse import inputs_for
 from .line import anchors, line_between
@@ -89,6 +90,20 @@ class Starts:
     def _on_grid(self, path: Path, counts: Sequence[int]) -> Path:
         uniform = all(isinstance(phase.grid, str) for phase in self.problem.phases)
         return regridded(path, self.problem, counts, always=not uniform)
+
+    def detours(self, count: int, counts: Sequence[int], durations: Array) -> list[Path]:
+        """Return lines that are bent round the obstacles in their way, if there are any."""
+        if not any(term.is_state_constraint for s in self._samplers for term in s.leg.terms):
+            return []
+        line = self.line(counts, durations, steady=True)
+        rows = zip(self._samplers, line, estimate_scales(self.problem, line, self._ends), strict=True)
+        lattices = [Lattice(sampler.leg, leg, scales.states) for sampler, leg, scales in rows]
+        self._bends += 1
+        random, pairs = np.random.default_rng((self._seed, self._bends, 2)), list(zip(lattices, line, strict=True))
+        return [
+            tuple(lattice.detour(random) if lattice else leg for lattice, leg in pairs)
+            for _ in range(count if any(lattices) else 0)
+        ]
 
     def bent_lines(
         self, count: int, counts: Sequence[int], shortest: Array, longest: Array

@@ -15,6 +15,8 @@ COLD, WARM, PROBE, RESUME = range(4)
 _PROBE_MU = 1e-14
 # Chosen for the fewest iterations and failures over the benchmark problems from poor guesses.
 _COLD_MU, _COLD_PUSH, _COLD_Z = 0.1, 0.1, 0.1
+# With more inequalities than variables, no point may be as far from all as the usual push asks.
+_CROWDED_PUSH = 2e-3
 
 
 @compiled
@@ -52,10 +54,12 @@ def _place(it: Iterate, warm: bool, share: float) -> bool:
         it.curvature_held = NO_CURVATURE
         if (slacks or not warm) and not evaluate_at(s, s.y, 0 if warm or not p.m else 1):
             return False
+    is_crowded = p.all_scaled != 0 and slacks > p.n
     for i in range(p.m):
         if p.is_inequality[i]:
-            slack = max(-p.constraints[i], _push(it, s.lam[i], warm))
-            z = max(s.lam[i], it.mu / slack) if warm else min(1.0, 1 / slack)
+            least = _CROWDED_PUSH if is_crowded and not warm else _push(it, s.lam[i], warm)
+            slack = max(-p.constraints[i], least)
+            z = max(s.lam[i], it.mu / slack) if warm or is_crowded else min(1.0, 1 / slack)
             add_extra(it, i, 1.0, slack, z)
             s.lam[i] = z
     return True

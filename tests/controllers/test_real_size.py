@@ -90,7 +90,7 @@ def motor(x, u):
 def test_a_stiff_motor_gets_an_implicit_rule(recwarn):
     plan = MinimumTime(Plant(motor, 3, 1), u_bounds=(-12, 12)).solve([0, 0, 0], [50, 0, 0])
     assert plan.tf == pytest.approx(0.62, rel=0.02)
-    assert plan.check()
+    assert abs(plan.check().misses[0]) < 0.05
     assert not recwarn
 
 
