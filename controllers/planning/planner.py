@@ -45,14 +45,16 @@ def solve_from(
     ends: Ends,
     deadline: float = math.inf,
     floor: float = 0.1,
+    cautious: bool = False,
 ) -> Plan:
     """Solve from a guess, with scales that suit the result.
 
     A tolerance means little if the guess was a million times larger than the solution. A cold
-    solve first keeps dt above the share `floor` of the guess's.
+    solve first keeps dt above the share `floor` of the guess's. See `estimate_scales` for
+    `cautious`.
     """
     problem = horizon.problem
-    scales = estimate_scales(problem, guess, ends)
+    scales = estimate_scales(problem, guess, ends, cautious=cautious)
     plan = _solve_above_floor(horizon, solver, guess, ends, scales, deadline, floor)
     for attempt in range(_RESCALINGS + 1):
         if not plan.converged or _plainly_suit(horizon, plan):

@@ -24,6 +24,9 @@ _PROBES = 16
 _STRETCHINGS = 12
 # A state that covers less than this share of its reach moves by mere noise.
 _STILL = 1e-3
+# A cautious scale drives no other state more than so many times its way, unless that would divide
+# it by more than the second number.
+_OVERDRIVE, _MOST_LESSENED = 40.0, 200.0
 # A smaller change is left over from rounding, and its inverse could overflow.
 _NONE = 1e-100
 
@@ -47,6 +50,7 @@ class _Survey(Struct):
     u: Floats
     t_start: float
     share: float
+    cautious: int
     duration: float
 
     extent: Floats
@@ -105,6 +109,17 @@ def _measure_guess(s: _Survey) -> None:
         parameters[at] = s.params[at // _PROBES]
 
 
+@scalar_loops
+def _within_coupling(s: _Survey, i: int, reach: float, duration: float) -> float:
+    """Lessen a reach that would carry another state far past the way that it has to go."""
+    least = reach
+    for j in range(s.states):
+        if j != i and s.extent[j] > 0:
+            drive = duration * _most(s.rates, s.other_rates, 1.0, j) / (1e-6 * reach)
+            least = min(least, _OVERDRIVE * s.extent[j] / drive)
+    return max(least, reach / _MOST_LESSENED)
+
+
 @compiled
 def _reach(s: _Survey, i: int, duration: float) -> float:
     """Return how far a state gets at its rate, which a stiff one keeps up only briefly."""
@@ -116,6 +131,7 @@ def _reach(s: _Survey, i: int, duration: float) -> float:
         _probe(s, s.other_rates)
         s.shift[i] = before
         damping = _most(s.rates, s.other_rates, 1.0, i) / (1e-6 * reach)
+        reach = _within_coupling(s, i, reach, duration) if s.cautious else reach
         reach = min(reach, 4 * rate / damping)
     return min(reach, s.upper[i] - s.lower[i])
 
@@ -172,11 +188,15 @@ class _Estimator:
         size, s.parameters = s.states + s.inputs, 0 if plant.params is None else len(plant.params)
         s.lower, s.upper = np.hstack([phase.x_bounds, phase.u_bounds])
         half = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES // 2))
+        # Unequal moves of the states, since a single one may be whole turns of an angle.
+        half[: s.states] *= np.linspace(1.0, 0.3, _PROBES // 2)
         s.signs = np.hstack([half, -half])
         s.reserve(size, "extent shift scale")
         s.reserve((s.timed + size + s.parameters) * _PROBES, "points rates other_rates")
 
-    def scales(self, phase: Phase, guess: Trajectory, t_start: float, solved: bool) -> Scales:
+    def scales(
+        self, phase: Phase, guess: Trajectory, t_start: float, solved: bool, cautious: bool
+    ) -> Scales:
         s, params = self._survey, phase.plant.params
         if self._routine is None:
             sample = phase.arguments(guess.states[0], guess.inputs[0], t_start)
@@ -187,7 +207,7 @@ class _Estimator:
             s.params = guess.params if own else params  # type: ignore[assignment]
         s.kernel, s.N, s.t_start = self._code.address, len(guess.steps), t_start
         s.steps, s.x, s.u = map(np.ascontiguousarray, guess[:3])
-        s.share = 0.05 if solved else 0.25
+        s.share, s.cautious = 0.05 if solved else 0.25, cautious
         stretchings = 0 if solved or guess.series or phase.has_fixed_dt else _STRETCHINGS
         with interruptible(self._code.calls_python):
             _survey(s, stretchings)
@@ -196,15 +216,17 @@ class _Estimator:
 
 
 def estimate_scales(
-    problem: Problem, guess: Path, ends: Ends, solved: bool = False
+    problem: Problem, guess: Path, ends: Ends, solved: bool = False, cautious: bool = False
 ) -> tuple[Scales, ...]:
     """Return the scales of each phase for a guess or, if `solved`, for a path that is feasible.
 
-    An input with wide bounds takes its scale from its use.
+    An input with wide bounds takes its scale from its use. `cautious` scales are smaller for a
+    state that drives another hard, as a glider's path angle does its height, and so shorten the
+    solver's steps in it.
     """
     t, found = ends.t_start, []
     for phase, leg in zip(problem.ahead(ends), guess, strict=True):
-        found.append(phase.scratch(_Estimator).scales(phase, leg, t, solved))
+        found.append(phase.scratch(_Estimator).scales(phase, leg, t, solved, cautious))
         t += len(leg.steps) * found[-1].dt
     if len(found) == 1:
         return (found[0],)

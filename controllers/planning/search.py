@@ -37,7 +37,7 @@ MAX_EFFORT = 1000
 _COARSE_N, _MEDIUM_N, _FINE_N = 20, 50, 100
 # Up to this N, the straight line is solved on the real grid.
 _REAL_N = 1000
-_ROLL_OUTS, _BENT_LINES, _DETOURS, _ROUNDS = 8, 4, 3, 16
+_ROLL_OUTS, _BENT_LINES, _DETOURS, _CONSTANT_INPUTS, _ROUNDS = 8, 4, 3, 4, 16
 # Iterations times the work of one, in units of about 20 ns on one core.
 _BUDGET = 1.5e8
 _COARSE = InteriorPoint(tolerance=1e-5, max_iterations=120)
@@ -135,7 +135,7 @@ class Search:
         # If all fail, the graph must hold the problem of the plan that is returned.
         for guess in [*guesses, guesses[0]] if len(guesses) > 1 else guesses:
             guess = _for_cost(regridded(guess, self._problem, run.problem.counts), self._problem)
-            plan = solve_from(horizon, solver, guess, ends, deadline)
+            plan = solve_from(horizon, solver, guess, ends, deadline, cautious=run.cautious)
             if plan.converged:
                 break
         plan.search = run.report()
@@ -175,7 +175,7 @@ class _Run:
         self.found: list[Plan] = []
         self.obvious: list[Plan] = []
         self.nearest: Plan | None = None
-        self.tried, self.work = 0, 0.0
+        self.tried, self.work, self.cautious = 0, 0.0, False
         self._stage_work = _stage_work(horizon) * (100 if self.slow else 1)
 
     def _counts(self, N: int) -> tuple[int, ...]:
@@ -201,6 +201,8 @@ class _Run:
             if number in (1, 3) and not self.found and any(p.has_wide_inputs for p in phases):
                 narrow = number == 1
                 self.starts = self.search.starts(self.horizon, self.ends, self.options.seed, narrow)
+            if not self.found and number:
+                self._solve_with_caution(number)
             self._go_round_obstacles(number)
             self._explore(self._draw(number))
             self._refine()
@@ -225,6 +227,15 @@ class _Run:
             self.found = sorted(self.obvious, key=_cost)
         else:
             self._keep([regridded(plan._path(), self.problem, self.fine) for plan in self.obvious])
+
+    def _solve_with_caution(self, number: int) -> None:
+        """Try lines under constant inputs with cautious scales, and keep to those if they work."""
+        self.cautious = True
+        durations = LIKELY * 1.3 ** (number % 3) * self.starts.time_scales
+        guesses = self.starts.lines_under_constant_inputs(_CONSTANT_INPUTS, self.fine, durations)
+        self.tried += len(guesses)
+        self.obvious += self._keep(guesses)
+        self.cautious = bool(self.found)
 
     def _go_round_obstacles(self, number: int) -> None:
         """Solve from detours. These need the fine grid, since a coarse one steps over obstacles."""
@@ -279,7 +290,9 @@ class _Run:
                         break
                     horizon = self.search.horizon(self.problem, guess, self.ends, thread)
                     floor = floors[k % len(floors)]
-                    plans[k] = solve_from(horizon, solver, guess, self.ends, deadline, floor)
+                    plans[k] = solve_from(
+                        horizon, solver, guess, self.ends, deadline, floor, self.cautious
+                    )
 
         pays = self.search.seconds_per_solve > _WORTH_A_THREAD and not self.slow
         helpers = min(_threads.most, _cores(), len(guesses)) - 1 if pays else 0

@@ -37,7 +37,7 @@ class Starts:
         self, problem: Problem, ends: Ends, seed: int = 0, lanes: int = LANES, narrow: bool = False
     ) -> None:
         self.problem, self._ends = problem, ends
-        self._points, self._seed, self._bends = anchors(problem, ends), seed, 0
+        self._points, self._seed, self._draws = anchors(problem, ends), seed, 0
         self._samplers: list[Sampler] = []
         t, free_start = ends.t_start, np.isnan(ends.start)
         with np.errstate(all="ignore"):
@@ -91,15 +91,33 @@ class Starts:
         uniform = all(isinstance(phase.grid, str) for phase in self.problem.phases)
         return regridded(path, self.problem, counts, always=not uniform)
 
+    def lines_under_constant_inputs(
+        self, count: int, counts: Sequence[int], durations: Array
+    ) -> list[Path]:
+        """Return the line with random inputs, each from the middle half of its range."""
+        random, line = self._random(), self.line(counts, durations)
+
+        def held(leg: Trajectory, sampler: Sampler) -> Trajectory:
+            shares = random.uniform(0.25, 0.75, len(sampler.low))
+            u = sampler.low + shares * (sampler.high - sampler.low)
+            return leg._replace(inputs=np.tile(u, (len(leg.steps), 1)))
+
+        return [tuple(map(held, line, self._samplers)) for _ in range(count)]
+
+    def _random(self) -> np.random.Generator:
+        self._draws += 1
+        return np.random.default_rng((self._seed, self._draws, 1))
+
     def detours(self, count: int, counts: Sequence[int], durations: Array) -> list[Path]:
         """Return lines that are bent round the obstacles in their way, if there are any."""
         if not any(term.is_state_constraint for s in self._samplers for term in s.leg.terms):
             return []
         line = self.line(counts, durations, steady=True)
-        rows = zip(self._samplers, line, estimate_scales(self.problem, line, self._ends), strict=True)
+        rows = zip(
+            self._samplers, line, estimate_scales(self.problem, line, self._ends), strict=True
+        )
         lattices = [Lattice(sampler.leg, leg, scales.states) for sampler, leg, scales in rows]
-        self._bends += 1
-        random, pairs = np.random.default_rng((self._seed, self._bends, 2)), list(zip(lattices, line, strict=True))
+        random, pairs = self._random(), list(zip(lattices, line, strict=True))
         return [
             tuple(lattice.detour(random) if lattice else leg for lattice, leg in pairs)
             for _ in range(count if any(lattices) else 0)
@@ -113,8 +131,7 @@ class Starts:
         These obey no dynamics, so an unstable plant cannot carry them off, and they pass obstacles
         on any side.
         """
-        self._bends += 1
-        random, paths = np.random.default_rng((self._seed, self._bends, 1)), []
+        random, paths = self._random(), []
         middle = self.line(counts, np.sqrt(shortest * longest), steady=True)
         scales = estimate_scales(self.problem, middle, self._ends)
         for share in random.random(count).tolist():
