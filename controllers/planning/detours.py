@@ -95,7 +95,7 @@ class Lattice:
             for term in self._terms:
                 worst = np.nan_to_num(term.values(known).max(axis=0), nan=1.0).clip(0.0)
                 depths[part] += worst / (worst.max() or 1.0)
-        return ((depths > 0) + np.minimum(depths, 1.0)).reshape(len(points), _OFFSETS)
+        return (np.sign(depths) + np.minimum(depths, 1.0)).reshape(len(points), _OFFSETS)
 
 
 def _may_be_obstacle(term: Term) -> bool:

@@ -35,6 +35,8 @@ def note_lengths(p: Arrays, s: Stencil, w: Scratch, axis: int, entry: int, curve
             bend, h = abs(w.total[lane]), abs(w.step[axis * s.stride + lane])
             if bend * h * h > 1e3 * EPSILON * (abs(w.base[k]) + slope * h):
                 length, least = max(slope / bend, math.sqrt(value / bend)), 1 / math.sqrt(bend)
+                # At the vertex of a parabola, the slope is only rounding.
+                length = length if length > 1e3 * EPSILON * h else 0.0
         if least < math.inf:
             p.sharpest[column] = min(p.sharpest[column], max(length, least))
         if 0 < length < math.inf:

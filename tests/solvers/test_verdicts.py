@@ -209,3 +209,12 @@ def test_auto_does_without_a_cyipopt_that_fails_to_load(error, tmp_path, monkeyp
     graph, _, _ = plane((on_line, [1, 1, 1]), (on_line, [1, 1, 2]))
     solution = solve(graph, Auto(), check=False)
     assert (solution.status, solution.solver) == ("infeasible", "interior")
+
+
+@pytest.mark.parametrize("solver", ["interior", "ipopt", "sqp"])
+def test_a_start_at_the_vertex_of_a_parabola_is_left(solver):
+    graph = Graph()
+    x = graph.add_vertex("x", np.zeros(3), lower=0)
+    graph.add_edge(cost(lambda x: (1.502 * x[0]) ** 2 + (1.126 * x[1]) ** 2 + x[2]), x)
+    graph.add_edge(equality(lambda x: (x[0] - x[2] - 11, x[1] - 3)), x)
+    assert solve(graph, solver)[x] == pytest.approx([11, 3, 0], abs=1e-6)
