@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import os
 import uuid
 from collections.abc import Iterable, Mapping
@@ -98,19 +97,6 @@ def data_frame(columns: Iterable[tuple[str, Any]]) -> Any:
     except ImportError as error:
         raise ImportError("to_pandas needs pandas: pip install pandas") from error
     return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
-
-
-def html_table(title: str, rows: Iterable[tuple[Any, ...]]) -> str:
-    """Return a table whose rows each begin with a heading. All of it is escaped as text."""
-
-    def cell(tag: str, value: Any) -> str:
-        text = f"{value:.6g}" if isinstance(value, float) else str(value)
-        return f'<{tag} style="text-align: left">{html.escape(text)}</{tag}>'
-
-    lines = (cell("th", head) + "".join(cell("td", item) for item in rest) for head, *rest in rows)
-    body = "".join(f"<tr>{line}</tr>" for line in lines)
-    # The classes keep a notebook from typesetting what stands between dollar signs.
-    return f'<table class="tex2jax_ignore mathjax_ignore">{cell("caption", title)}{body}</table>'
 
 
 def _as_path(path: Any) -> Path:

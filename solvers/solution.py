@@ -9,6 +9,7 @@ import numpy as np
 
 from ..hypergraph import Edge, EdgeArray, Graph, ModelError, Vertex, VertexArray
 from ..hypergraph.arguments import Array
+from ..hypergraph.notebook import html_table
 
 ADVICE = {
     "converged": "the point is feasible and satisfies the conditions for a local optimum",
@@ -125,6 +126,11 @@ class Solution:
             f"Solution({self.status}, solver={self.solver!r}, cost={self.cost:.8g}, "
             f"iterations={self.iterations}, violation={self.violation:.1e})"
         )
+
+    def _repr_html_(self) -> str:
+        names = ("solver", "cost", "iterations", "violation", "stationarity", "total_time")
+        rows = [("status", self.message), *((name, getattr(self, name)) for name in names)]
+        return html_table("Solution", rows)
 
     @property
     def converged(self) -> bool:

@@ -65,7 +65,7 @@ class Supervisor:
         memory, active = self.memory, self.memory.active
         if self.timing.arrives:
             phase = planner.phase(task)
-            if len(task.ends.points) == 2 and _has_arrived(phase, task.ends, memory):
+            if has_arrived(phase, task.ends, memory):
                 if not phase.dt_bounds[0]:
                     self.forget_plan()
                     return None, "optimal"
@@ -205,9 +205,12 @@ class Supervisor:
         return None, "deadline" if rough or self._pending else "no_plan"
 
 
-def _has_arrived(phase: Phase, ends: Ends, memory: Memory) -> bool:
-    start, scales = ends.start.tolist(), memory.scales.tolist()
-    for i, goal in enumerate(ends.target.tolist()):
+def has_arrived(phase: Phase, ends: Ends, memory: Memory) -> bool:
+    """Tell whether the start is the last phase's target, to the solver's tolerance."""
+    if len(ends.points) > 2:
+        return False
+    start, scales = ends.points[0].tolist(), memory.scales.tolist()
+    for i, goal in enumerate(ends.points[1].tolist()):
         # A free component is NaN, and so is never too far.
         if abs(start[i] - goal) > _ARRIVED * scales[i] + 1e-13 * (1 + abs(goal)):
             return False

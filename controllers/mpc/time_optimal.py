@@ -20,7 +20,7 @@ from .loop import Loop
 from .memory import ON_PLAN
 from .replanner import Replanner
 from .resting import Resting
-from .supervisor import Choice
+from .supervisor import Choice, has_arrived
 from .task import Task
 from .timing import FewestSteps, Shortening, Timing
 from .watchdog import Watchdog
@@ -181,23 +181,32 @@ class TimeOptimalMPC(Loop):
                 self._watchdog.restart()
                 return None, "optimal"
             task = self._resting.widened(planner.problem.phases[-1], task)
+        if self._finishes and phase.dt_bounds[0] and self._can_stay(phase, task):
+            return None, "optimal"
         planner.without_reserve = self._without_reserve
         active, status = supervisor.choose(planner, task)
         target = task.aim.target.tobytes()
-        if active is None or target != self._watched:
+        if (active is None and status == "optimal") or target != self._watched:
             self._watchdog.restart()
         self._watched, self._is_stuck = target, False
-        if active is not None and self._watchdog.is_stuck(active.time_left, held):
-            # At its target, a loop keeps making small moves against noise.
+        arrives = active is not None and active.status != "softened"
+        if self._watchdog.is_stuck(active.time_left if active and arrives else None, held):
             gaps = np.abs(phase.plant.difference(task.aim.start, task.aim.target))
-            self._is_stuck = bool((gaps > 2 * ON_PLAN * supervisor.memory.scales).any())
-            if not self._is_stuck:
-                self._watchdog.restart()
+            is_near = not (gaps > 2 * ON_PLAN * supervisor.memory.scales).any()
+            self._is_stuck = not self._watchdog.excuses(is_near, held)
         return active, status
+
+    def _can_stay(self, phase: Phase, task: Task) -> bool:
+        """Tell whether the state is at a target that its steady input holds.
+
+        A plan of several ticks could leave it and return, at no cost.
+        """
+        is_there = has_arrived(phase, task.ends, self._supervisor.memory)
+        return is_there and not phase.plant.dt and self._steady_input(task.aim)[1]
 
     def _command(self, task: Task, phase: Phase, choice: Choice, elapsed: float | None) -> Command:
         command = super()._command(task, phase, choice, elapsed)
-        if choice[0] is not None and self._is_stuck:
+        if self._is_stuck:
             advice = (
                 "The loop is not getting closer to its target; the model may be off, see margin."
             )

@@ -6,6 +6,7 @@ import abc
 import math
 from collections.abc import Callable
 
+from ..planning.line import straight_line
 from ..planning.planner import after
 from ..problem.plan import Plan
 from ..problem.trajectory import Path
@@ -143,6 +144,11 @@ class Shortening(Timing):
         on_its_grid = 0 <= passed <= 1 and abs(age - passed * dt) <= 0.5 * dt
         if on_its_grid and planner.holds(plan) and not active.is_turned(task.ends.start):
             return planner.continued(plan, task)
+        tick = planner.phase(task).dt_bounds[0]
+        if self._finishes and active.time_left < 0.5 * tick and plan.dt <= tick * (1 + _ON_BOUND):
+            # Its last inputs would stay in the next plan, which has ticks to spare.
+            line = straight_line(planner.problem, task.ends, planner.counts(task, task.N), tick)
+            return planner.solved(line, task)
         guess = planner.rest(active, task)
         return (
             planner.solved(guess, task)

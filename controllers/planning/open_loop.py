@@ -34,6 +34,8 @@ from .steps import Counts, best_steps, can_wait
 
 # The frames from a warning up to the user's call of `solve`.
 _USER = 4
+# A guess of the duration that is off by this factor is not what the user knows.
+_FAR = 100.0
 
 
 def without_second_solver(solver: Solver) -> Solver:
@@ -66,6 +68,18 @@ def broken_at_start(phase: Phase, ends: Ends) -> list[tuple[Term, float]]:
         if (amount := float(term.misses(known).max())) > 1e-6:
             found.append((term, amount))
     return found
+
+
+def _why_no_optimum(phase: Phase) -> str:
+    """Return what the problem leaves open that could let its cost fall for ever."""
+    loose = ", ".join(np.array(phase.plant.input_names)[np.isinf(phase.u_bounds).any(axis=0)])
+    if not phase.time_weight and phase.dt_bounds[1] == math.inf:
+        return "No best duration may exist while it has no cost and no limit; give tf."
+    if loose and phase.time_weight and not phase.has_fixed_dt:
+        return f"No shortest time may exist while u_bounds leaves {loose} unbounded."
+    if loose and phase.running_cost is None:
+        return f"No optimum may exist while u_bounds leaves {loose} unbounded."
+    return ""
 
 
 class OpenLoop:
@@ -125,10 +139,8 @@ class OpenLoop:
             plan = self._search.run(horizon, solver, ends, options, starts)
         else:
             plan = solve_from(horizon, solver, line, ends)
-            may_retry = options.tf_guess is None and problem.has_free_time
-            if not plan.converged and may_retry and plan.solution.status != "time_limit":
-                line = straight_line(problem, ends, problem.counts, self._likely_durations(ends))
-                plan = solve_from(horizon, solver, line, ends)
+            if not plan.converged and plan.solution.status != "time_limit":
+                plan = self._at_likely_pace(horizon, ends, options.tf_guess) or plan
         if plan.converged:
             error = integration_error(plan)
             doubt = f"errs by {error:.0%} of a state's range in one interval" * (error > FAR_OFF)
@@ -154,6 +166,17 @@ class OpenLoop:
 
     def _likely_durations(self, ends: Ends) -> list[float]:
         return (LIKELY * Starts(self.problem, ends).time_scales).tolist()
+
+    def _at_likely_pace(self, horizon: Horizon, ends: Ends, tried: float | None) -> Plan | None:
+        """Solve from a line whose duration suits the plant, unless the user's did."""
+        problem = self.problem
+        if not problem.has_free_time:
+            return None
+        durations = self._likely_durations(ends)
+        if tried is not None and 1 / _FAR < tried / sum(durations) < _FAR:
+            return None
+        line = straight_line(problem, ends, problem.counts, durations)
+        return solve_from(horizon, self._solver, line, ends)
 
     def _filled_in(self, guess: Guess, ends: Ends, tf: float | None) -> tuple[Path, Ends]:
         problem = self.problem
@@ -204,10 +227,8 @@ class OpenLoop:
                 diagnose(horizon.graph, solution, math.inf, ignore=("lower", "dt"))
             finally:
                 leg.limit_dt(*phase.dt_bounds)
-        loose = np.array(phase.plant.input_names)[np.isinf(phase.u_bounds).any(axis=0)]
         endless = solution.status in ("iteration_limit", "stalled", "inaccurate", "unbounded")
-        if loose.size and endless and phase.time_weight and not phase.has_fixed_dt:
-            hint = f"No shortest time may exist while u_bounds leaves {', '.join(loose)} unbounded."
+        if endless and (hint := _why_no_optimum(phase)):
             solution.detail = f"{solution.detail} {hint}".strip()
         for term, _ in broken_at_start(phase, plan._ends):
             solution.detail = f"x_start breaks the constraint {term.name!r}. {solution.detail}"

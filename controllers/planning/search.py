@@ -319,8 +319,7 @@ class _Run:
 
     def _note_nearest(self, plans: list[Plan]) -> None:
         for plan in plans:
-            least = math.inf if self.nearest is None else self.nearest.solution.infeasibility
-            if plan.solution.infeasibility < least:
+            if _distance(plan) < (math.inf if self.nearest is None else _distance(self.nearest)):
                 self.nearest = plan
 
     def _refine(self) -> None:
@@ -412,6 +411,14 @@ def _stage_work(horizon: Horizon) -> float:
     operations = len(routine.tape.nodes) if routine.tape else 1000
     others = sum(s.width for s in layout.series.values() if s.flat == 1 and s.surplus is not None)
     return (rows + m + 2) ** 2 + 15 + operations * (n + m) / 12 + 10 * (others - rows)
+
+
+def _distance(plan: Plan) -> float:
+    """Rank failures by their violation in the user's units, since their scales differ.
+
+    A point of least violation explains a failure better than one at which the solver gave up.
+    """
+    return plan.solution.violation * (0.1 if plan.solution.status == "infeasible" else 1.0)
 
 
 def _cost(plan: Plan) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...hypergraph import ModelError
 from ...hypergraph.arguments import Array, Indices, as_array, as_count, as_positive
+from ...hypergraph.notebook import html_table
 from ...solvers import Solution
 from .. import storage
 from ..plotting import plot_trajectory
@@ -240,7 +241,7 @@ class Plan:
         rows += [("search", self.search)] if self.search else []
         for name, values in zip(self._labels()[0], self.states, strict=True):
             rows.append((name, f"from {values[0]:.6g} to {values[-1]:.6g}"))
-        return storage.html_table("Plan", rows)
+        return html_table("Plan", rows)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw states and inputs over time, into a pair of axes or one, and return them."""

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -15,6 +13,7 @@ from ...plants import Plant, as_plant
 from ...plants.integration import IntegrationError
 from ..command import Controller, check_controller, takes_time
 from ..estimation.feedback import OutputFeedback
+from ..progress import Progress
 from .run import Run
 from .signals import Reference, Sensor
 from .true_plant import TruePlant
@@ -22,7 +21,6 @@ from .true_plant import TruePlant
 MAX_STEPS = 5_000_000
 # A few tiny steps are normal at the end of a plan; this many in a row mean that time has stopped.
 _TINY_STEPS = 20
-_QUIET_SECONDS = 2.0
 
 
 def simulate(
@@ -103,13 +101,12 @@ def simulate(
     reference = Reference(x_target, plant, controller, preview)
     pace = _Pace(duration, clock, tiny_dt, plant.dt)
     log = _Log(plant, truth, keeps_measurements=measurement is not None)
-    bar = _Progress(pace.duration, progress)
     timed = takes_time(controller)
     controller.reset()
     if isinstance(controller, OutputFeedback):
         controller.assume_input(truth.u)
     elapsed = None
-    try:
+    with Progress("simulating", pace.duration, progress) as bar:
         while truth.t < pace.duration:
             y = sensor(truth.x)
             target, goal = reference.at(truth.t)
@@ -126,8 +123,6 @@ def simulate(
             elapsed = None if clock is None and period == command.dt else period
             log.add(y, u, goal, command)
             bar.show(truth.t)
-    finally:
-        bar.close()
     return log.run("finished", "")
 
 
@@ -223,27 +218,3 @@ class _Log:
             _knots=knots,
             _cubics=cubics,
         )
-
-
-class _Progress:
-    """A bar that appears only once a run has proved long."""
-
-    def __init__(self, duration: float, wanted: bool | None) -> None:
-        if wanted is None:
-            wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self._due = perf_counter() + _QUIET_SECONDS if wanted else np.inf
-        self._duration = duration
-        self._bar: Any = None
-
-    def show(self, t: float) -> None:
-        if self._bar is not None:
-            self._bar.update(min(t, self._duration) - self._bar.n)
-        elif perf_counter() >= self._due:
-            from tqdm import tqdm
-
-            layout = "simulating {percentage:3.0f}%|{bar}| t = {n:.3g} s, {remaining} left"
-            self._bar = tqdm(total=self._duration, initial=t, bar_format=layout, leave=False)
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()

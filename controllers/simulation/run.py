@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ...hypergraph.arguments import Array, as_array
 from ...hypergraph.errors import ModelError
+from ...hypergraph.notebook import html_table
 from .. import storage
 from ..plotting import add_legend, plot_trajectory, stacked_axes
 
@@ -154,7 +155,7 @@ class Run:
             ("longest step (ms)", 1e3 * self.cpu_time.max(initial=0.0)),
         ]
         finals = zip(self.state_names, self.states[:, -1], strict=True)
-        return storage.html_table("Run", [*rows, *((f"final {name}", x) for name, x in finals)])
+        return html_table("Run", [*rows, *((f"final {name}", x) for name, x in finals)])
 
     def __repr__(self) -> str:
         end = ", ".join(f"{value:.4g}" for value in self.states[:, -1])

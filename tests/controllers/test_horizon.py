@@ -1,23 +1,37 @@
 """A graph that was reshaped in place equals one that was built for its size."""
 
+import functools
+
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hyperocp.controllers import MinimumTime, stage
+from hyperocp.controllers import MinimumTime, OptimalControl, Phases, stage
 from hyperocp.controllers.planning.line import straight_line
 from hyperocp.controllers.planning.scales import estimate_scales
 from hyperocp.controllers.problem.horizon import Horizon
 from hyperocp.hypergraph import inequality
 from hyperocp.hypergraph.sparsity import evaluate
-from hyperocp.plants import van_der_pol
+from hyperocp.plants import Plant, van_der_pol
 from hyperocp.solvers import InteriorPoint, solve
 from hyperocp.solvers.interior.backend import memory_of
 from hyperocp.solvers.workspace import Workspace
 
 PLANT, ENDS = van_der_pol(), ([0.1, 0.2], [0.8, None])
 DISC = inequality(lambda x: x @ x - 4)
+BELOW = inequality(lambda x, limit: x[1] - limit)
+DRIVEN = Plant(
+    lambda t, x, u, p: (x[1], p[0] * u[0] + 0.1 * np.sin(t)), 2, 1, params=[1], time_varying=True
+)
+
+
+def effort(x, u):
+    return 0.1 * u[0] ** 2
+
+
+def ceiling(t):
+    return 0.6 + 0.1 * t
 
 
 class Widening:
@@ -34,18 +48,46 @@ def problem_of(N, grid):
     return problem
 
 
-@pytest.mark.parametrize("grid", ["global", "local", Widening()])
+def with_every_field(N, grid):
+    """Inner states, times, a signal, an optimised param, slacks and a running cost."""
+    problem = OptimalControl(
+        DRIVEN, N, running_cost=effort, time_weight=1, u_bounds=(-1, 1), dt_bounds=(1e-3, 2),
+        free_params={0: (0.5, 2)}, integrator="radau", grid=grid,
+    )  # fmt: skip
+    problem.add_stage_edge(BELOW, stage.x, problem.add_signal("ceiling", ceiling), soft=10)
+    return problem
+
+
+def in_two_phases(N, grid):
+    return Phases([problem_of(N, grid), problem_of(3, grid)])
+
+
+@functools.cache
+def built(make, N, grid):
+    return make(N, grid)
+
+
+@pytest.mark.parametrize(
+    ("make", "grid"),
+    [
+        *((problem_of, grid) for grid in ("global", "local", Widening())),
+        (with_every_field, "global"),
+        (with_every_field, "local"),
+        (in_two_phases, "global"),
+    ],
+)
+@settings(max_examples=12)
 @given(st.lists(st.integers(1, 12), min_size=2, max_size=6))
-def test_a_reshaped_graph_equals_a_fresh_one(grid, sizes):
-    problem = problem_of(12, grid)._problem()
+def test_a_reshaped_graph_equals_a_fresh_one(make, grid, sizes):
+    problem = built(make, 12, grid)._problem()
     ends = problem.ends(np.array(ENDS[0]), ENDS[1])
-    horizon = Horizon(problem, straight_line(problem, ends, [12], 1.0), ends, 12)
+    horizon = Horizon(problem, straight_line(problem, ends, problem.counts, 1.0), ends, 12)
     for N in sizes:
-        line = straight_line(problem, ends, [N], 1.0)
+        line = straight_line(problem, ends, (N, *problem.counts[1:]), 1.0)
         horizon.load(line, ends)
         horizon.set_scales(estimate_scales(problem, line, ends))
         reshaped_cost = solve(horizon.graph).cost
-    ours, fresh = horizon.graph, problem_of(sizes[-1], grid).build(*ENDS)
+    ours, fresh = horizon.graph, built(make, sizes[-1], grid).build(*ENDS)
 
     assert [edge.name for edge in ours.edges] == [edge.name for edge in fresh.edges]
     for one, other in zip(ours.vertices, fresh.vertices, strict=True):

@@ -20,6 +20,7 @@ from hyperocp.controllers import (
 from hyperocp.controllers.mpc.replanner import Replanner
 from hyperocp.hypergraph import ModelError, cost, equality, inequality, least_squares
 from hyperocp.plants import Plant, van_der_pol
+from hyperocp.plants.completion import Completion
 
 MASS = Plant(lambda x, u: (x[1], u[0]), ["position", "speed"], ["force"])
 PLANAR = Plant(lambda x, u: (x[2], x[3], u[0], u[1]), 4, 2)
@@ -276,3 +277,46 @@ def test_a_softened_step_keeps_the_cost_and_prices_by_it(scale):
 def test_refusals(attempt, cause):
     with pytest.raises(ModelError, match=cause):
         attempt()
+
+
+def test_a_loop_that_keeps_missing_its_target_says_so():
+    mpc = TimeOptimalMPC(MinimumTime(MASS, 10, **LIMITED))
+    statuses = [mpc.step([x, 0], [0, 0]).status for x in (4, 0.5, 4, 0.5, 4)]
+    assert "no_progress" not in statuses[:4] and statuses[4] == "no_progress"
+
+
+def test_a_move_on_a_clock_ends_at_rest():
+    joints = Plant(lambda x, u: (x[2], x[3], 200 * u[0] - x[2], 200 * u[1] - x[3]), 4, 2)
+    mpc = TimeOptimalMPC(MinimumTime(joints, 15, dt_bounds=(0.02, None), **LIMITED))
+    run = simulate(joints, mpc, [0, 0, 0, 0], [2, -2.3, 0, 0], 0.4, clock=0.02)
+    assert np.abs(run.states[:, 11:].T - [2, -2.3, 0, 0]).max() < 1e-4
+
+
+def test_plans_begin_at_zero_unless_time_matters():
+    mpc = TimeOptimalMPC(MinimumTime(MASS, 10, **LIMITED))
+    assert [c.plan.time[0] for c in drive(mpc, [0, 0], [1, 0], 2)[0]] == [0, 0]
+    assert mpc.step([0.1, 0.4], [1, 0], t=7).plan.time[0] == 7
+
+
+def test_a_target_that_is_no_steady_state_takes_no_search_at_each_step():
+    def bicycle(x, u):
+        return x[2] * np.cos(x[3]), x[2] * np.sin(x[3]), u[0], x[2] * np.tan(u[1]) / 2.7
+
+    plant = Plant(bicycle, 4, 2)
+    mpc = TrackingMPC(plant, 20, 0.1, [0, 1, 1, 1], [0.1, 1], u_bounds=([-3, -0.5], [3, 0.5]))
+    original = Completion._search
+    with mock.patch.object(Completion, "_search", autospec=True, side_effect=original) as search:
+        run = simulate(plant, mpc, [0, 0, 10, 0], [None, 4, 12, 0], 5.0)
+    assert run.states[1:, -1] == pytest.approx([4, 12, 0], abs=1e-3) and search.call_count == 1
+
+
+def test_a_deadline_does_not_slow_a_swing_up():
+    plant = Plant(lambda x, u: (x[1], 15 * np.sin(x[0]) + 3 * u[0]), 2, 1, angles=[0])
+    arrivals = []
+    for deadline in (None, 0.2):
+        problem = MinimumTime(plant, 30, u_bounds=(-2, 2), dt_bounds=(0.05, None))
+        mpc = TimeOptimalMPC(problem, deadline=deadline)
+        run = simulate(plant, mpc, [np.pi - 0.3, 0], [0, 0], 3.0, clock=0.05)
+        is_up = (np.cos(run.states[0]) > 0.99) & (np.abs(run.states[1]) < 0.5)
+        arrivals.append(np.flatnonzero(is_up)[0])
+    assert arrivals[1] <= 1.1 * arrivals[0]

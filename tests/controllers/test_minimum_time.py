@@ -267,7 +267,7 @@ def test_the_same_call_gives_the_same_plan():
 def test_a_wild_guess_of_the_time_never_gives_a_wrong_plan(solver, grid, force, tf_guess, capsys):
     problem = MinimumTime(MASS, 20, u_bounds=(-force, force), grid=grid, solver=solver)
     plan = problem.solve([0, 0], [1e-3, 0], guess="line", tf_guess=tf_guess, check=False)
-    assert not plan.converged or plan.tf == pytest.approx(2 * (1e-3 / force) ** 0.5, rel=1e-4)
+    assert plan.converged and plan.tf == pytest.approx(2 * (1e-3 / force) ** 0.5, rel=1e-4)
     assert not capsys.readouterr().out
 
 
@@ -276,4 +276,4 @@ def test_a_move_that_fits_within_the_tolerance_must_still_be_made(solver):
     limits = {"x_bounds": (-1.5, 1.5), "du_bounds": (-3, 3), "dt_bounds": (1e-3, None)}
     problem = MinimumTime(MASS, 30, u_bounds=(-1e9, 1e9), solver=solver, **limits)
     plan = problem.solve([-7e-6, -1e-5], [0, 0], guess="line", tf_guess=1e-4, check=False)
-    assert not plan.converged or plan.check().miss < 1e-7
+    assert plan.converged and plan.check().miss < 1e-7

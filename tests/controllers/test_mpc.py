@@ -220,9 +220,13 @@ def test_no_later_step_compiles_even_after_a_start_at_the_target(solver, deadlin
         mpc.step([0, 0], [0, 0])
     jumps = [([0, 0], [1, 0]), ([-1, 0], [1, 0]), ([0, 2], [1, 0]), ([0, 0], [1, None])]
     with watch_compilers() as compilations:
-        statuses = {c.status for ends in jumps for c in drive(mpc, *ends, 3)[0]}
+        inputs = [c.u[0] for ends in jumps for c in drive(mpc, *ends, 3)[0]]
+    assert np.abs(inputs).max() <= 1
     assert at_first and not compilations
-    assert deadline or {"optimal", "softened"} <= statuses
+    mpc.deadline = None
+    with watch_compilers() as compilations:
+        statuses = {c.status for ends in jumps for c in drive(mpc, *ends, 3)[0]}
+    assert {"optimal", "softened"} <= statuses and not compilations
 
 
 @pytest.mark.parametrize("clock", [None, 0.03, lambda t: 0.03 + 0.02 * np.sin(50 * t)])

@@ -226,5 +226,8 @@ def test_a_saved_plan_loads_equal_and_is_a_warm_start(kind, tmp_path):
 
 def test_names_stay_text_in_a_notebook():
     plant = Plant(lambda x, u: u[0], ["<b>x</b>"], 1)
-    html = MinimumTime(plant, 2, **LIMITED).solve([0], [1])._repr_html_()
+    plan = MinimumTime(plant, 2, **LIMITED).solve([0], [1])
+    html = plan._repr_html_()
+    plan.solution.detail = "<b>"
+    assert "&lt;b&gt;" in plan.solution._repr_html_() and "<b>" not in plan.solution._repr_html_()
     assert "&lt;b&gt;x" in html and "<b>" not in html and "starts agreed" in html

@@ -77,7 +77,7 @@ def test_an_escaping_plant_gives_the_run_so_far():
 
 def test_progress_appears_in_a_long_run(monkeypatch, capsys):
     ticks = iter(range(1000))
-    monkeypatch.setattr("hyperocp.controllers.simulation.loop.perf_counter", lambda: next(ticks))
+    monkeypatch.setattr("hyperocp.controllers.progress.perf_counter", lambda: next(ticks))
     simulate(INTEGRATOR, Constant(), 0, 0, 1, progress=True)
     assert "simulating" in capsys.readouterr().err
 
