@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ..planning.explanation import broken_at_start
 from ..planning.line import straight_line
-from ..planning.open_loop import broken_at_start
 from ..planning.planner import solve_from
 from ..planning.search import Options, Search
 from ..problem.horizon import Horizon

@@ -19,7 +19,8 @@ from ..command import Command
 from ..limits import clip, rate_window
 from ..planning.accuracy import FAR_OFF, integration_error
 from ..planning.conserved import Redundancy
-from ..planning.open_loop import broken_at_start, implicit_twin
+from ..planning.explanation import broken_at_start
+from ..planning.open_loop import implicit_twin
 from ..planning.solvable import Solvable
 from ..planning.starts import Starts
 from ..problem.bounds import as_measurement

@@ -12,6 +12,7 @@ from ...hypergraph.arguments import Array
 from ...hypergraph.kernels.interrupts import interruptible
 from ...hypergraph.native import Entry, Floats, Struct, scalar_loops, tail
 from ..problem.integrators import RK4, RungeKutta
+from ..problem.layout import Layout
 from ..problem.phase import Phase
 from ..problem.plan import Plan
 from ..problem.stepping import Lanes, take_step
@@ -23,7 +24,7 @@ STABLE = 2.78
 _LANES = 64
 
 
-class _Comparison(Struct):
+class Comparison(Struct):
     """A phase in a solution's flat values, in which its arrays start at `x`, `u` and `dt`."""
 
     lanes: Lanes
@@ -37,9 +38,15 @@ class _Comparison(Struct):
     sizes: Floats  # the states' scales, and then their ranges
     error: float
 
+    def locate(self, layout: Layout, N: int) -> None:
+        """Take the places of a phase that has N intervals."""
+        x, u, dt, self.N = layout.x, layout.u, layout.dt, N
+        self.x, self.u = x.stop - (N + 1) * x.width, u.stop - N * u.width
+        self.dt, self.dt_stride = (dt.stop - 1, 0) if dt.surplus is None else (dt.stop - N, 1)
+
 
 @scalar_loops
-def _load(c: _Comparison, first: int) -> None:
+def _load(c: Comparison, first: int) -> None:
     s = c.lanes
     inputs = tail(s.point, (s.timed + s.states) * s.stride)
     for lane in range(s.count):
@@ -54,7 +61,7 @@ def _load(c: _Comparison, first: int) -> None:
 
 
 @Entry
-def _compare(c: _Comparison, task: int) -> int:
+def compare(c: Comparison, task: int) -> int:
     """Take each interval in two steps of RK4, and find the largest relative difference."""
     s, x = c.lanes, tail(c.values, c.x)
     for i in range(s.states):
@@ -77,13 +84,19 @@ def _compare(c: _Comparison, task: int) -> int:
     return 0
 
 
+def comparison_for(phase: Phase) -> Comparison:
+    """Return a comparison with room for the phase's plant."""
+    c = Comparison()
+    c.lanes = Lanes()
+    c.lanes.prepare(phase, RK4, _LANES)
+    c.reserve(phase.plant.n_states, "sizes")
+    return c
+
+
 class _Comparer:
     def __init__(self, phase: Phase) -> None:
-        self.comparison = _Comparison()
+        self.comparison = comparison_for(phase)
         self.routine: Any = None
-        self.comparison.lanes = Lanes()
-        self.comparison.lanes.prepare(phase, RK4, _LANES)
-        self.comparison.reserve(phase.plant.n_states, "sizes")
 
 
 def integration_error(plan: Plan) -> float:
@@ -97,10 +110,9 @@ def integration_error(plan: Plan) -> float:
         phase, N = plan._problem.phases[plan._first + k], plan._counts[k]
         if type(phase.integrator) is RungeKutta and phase.plant.dt is None:
             kept = phase.scratch(_Comparer)
-            c, x, u, dt = kept.comparison, layout.x, layout.u, layout.dt
-            c.values, c.N, c.t, c.sizes[:] = values, N, t, plan._scales[k].states
-            c.x, c.u = x.stop - (N + 1) * x.width, u.stop - N * u.width
-            c.dt, c.dt_stride = (dt.stop - 1, 0) if dt.surplus is None else (dt.stop - N, 1)
+            c, x, u = kept.comparison, layout.x, layout.u
+            c.values, c.t, c.sizes[:] = values, t, plan._scales[k].states
+            c.locate(layout, N)
             params = (
                 layout.data["params"].rows((values,), N)[0] if "params" in layout.data else None
             )
@@ -108,7 +120,7 @@ def integration_error(plan: Plan) -> float:
                 sample = values[c.x : c.x + x.width], values[c.u : c.u + u.width]
                 kept.routine = phase.dynamics.routine(phase.arguments(*sample, t))
             with interruptible(c.lanes.attach(kept.routine, params)):
-                _compare(c)
+                compare(c)
             worst = max(worst, c.error)
         if k + 1 < len(plan._layouts):
             t += layout.duration(values, N)

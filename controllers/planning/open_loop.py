@@ -1,4 +1,4 @@
-"""Solve one problem for any ends: choose the start, judge the integrator, explain a failure."""
+"""Solve one problem for any ends: choose the start, and judge the integrator."""
 
 from __future__ import annotations
 
@@ -12,24 +12,22 @@ import numpy as np
 
 from ...hypergraph import Graph
 from ...solvers import Auto, InteriorPoint, Solver
-from ...solvers.diagnosis import diagnose
-from ...solvers.dispatch import conclude
 from ..problem.horizon import Horizon
 from ..problem.integrators import RADAU, RungeKutta
-from ..problem.parameters import Signal
 from ..problem.phase import Phase
 from ..problem.plan import Plan
 from ..problem.problem import Ends, Problem
-from ..problem.terms import Term, stage
 from ..problem.trajectory import Path
 from .accuracy import FAR_OFF, integration_error, is_stiff_along
 from .conserved import Redundancy
+from .explanation import broken_at_start, explained
 from .guess import Guess, adopted, bent_to, filled_in, regridded
 from .line import straight_line
-from .planner import solve_from
+from .planner import completed, solve_from
+from .quick_line import QuickLine
 from .scales import estimate_scales
 from .search import Options, Search
-from .starts import LIKELY, Starts
+from .starts import likely_durations
 from .steps import Counts, best_steps, can_wait
 
 # The frames from a warning up to the user's call of `solve`.
@@ -56,30 +54,12 @@ def implicit_twin(problem: Problem) -> Problem | None:
     return problem.mapped(lambda p: replace(p, integrator=RADAU) if _is_exchangeable(p) else p)
 
 
-def broken_at_start(phase: Phase, ends: Ends) -> list[tuple[Term, float]]:
-    """Return the constraints on the state that a whole start breaks, and by how much."""
-    known: dict[Any, Any] = {stage.x: ends.start, stage.x_start: ends.start, stage.t: ends.t_start}
-    known[stage.params], found = phase.plant.params, []
-    for term in phase.state_constraints:
-        for item in term.arguments:
-            if isinstance(item, Signal):
-                known[item] = item._at_start(ends.t_start)
-        # A start on the boundary, taken from an earlier plan, is off by the solver's tolerance.
-        if (amount := float(term.misses(known).max())) > 1e-6:
-            found.append((term, amount))
-    return found
-
-
-def _why_no_optimum(phase: Phase) -> str:
-    """Return what the problem leaves open that could let its cost fall for ever."""
-    loose = ", ".join(np.array(phase.plant.input_names)[np.isinf(phase.u_bounds).any(axis=0)])
-    if not phase.time_weight and phase.dt_bounds[1] == math.inf:
-        return "No best duration may exist while it has no cost and no limit; give tf."
-    if loose and phase.time_weight and not phase.has_fixed_dt:
-        return f"No shortest time may exist while u_bounds leaves {loose} unbounded."
-    if loose and phase.running_cost is None:
-        return f"No optimum may exist while u_bounds leaves {loose} unbounded."
-    return ""
+def _doubt_of_integrator(plan: Plan) -> str:
+    """Return what is wrong with an explicit integrator along a plan, or "" if nothing is."""
+    if not plan.converged:
+        return "is unstable at the plan's dt" if is_stiff_along(plan) else ""
+    error = integration_error(plan)
+    return f"errs by {error:.0%} of a state's range in one interval" if error > FAR_OFF else ""
 
 
 class OpenLoop:
@@ -92,6 +72,7 @@ class OpenLoop:
         self.problem, self._solver, self._fewest = problem, solver, fewest
         self._search, self._redundancy = Search(problem), Redundancy(problem)
         # Each choice of free ends has its graph, so that earlier calls cannot affect this one.
+        self._graphs: dict[bytes, tuple[Horizon, QuickLine | None]] = {}
         self._horizons: dict[Any, Horizon] = {}
         self._has_warned = False
 
@@ -121,31 +102,26 @@ class OpenLoop:
             plan = self._with_fewest_steps(plan)
         return plan
 
-    def _solve(self, ends: Ends, guess: str | Plan | Guess, options: Options) -> Plan:
-        problem, solver, given = self.problem, self._solver, ends
-        ends = self._redundancy.relaxed(ends)
-        line = straight_line(problem, ends, problem.counts, options.tf_guess or 1.0)
-        horizon = self._horizon(line, ends)
-        if isinstance(guess, Plan):
+    def _solve(self, given: Ends, guess: str | Plan | Guess, options: Options) -> Plan:
+        ends, error = self._redundancy.relaxed(given), None
+        horizon, quick = self._graphs.get(ends.key()) or self._new_graph(ends, options.tf_guess)
+        if guess == "line":
+            plan, error = self._from_line(horizon, quick, ends, options.tf_guess)
+        elif isinstance(guess, Plan):
             if any(layout.fields.get("x_inner1") for layout in guess._layouts) and self.implicit:
                 return self.implicit._solve(given, guess, options)
-            plan = solve_from(horizon, solver, adopted(guess, problem, ends), ends)
+            plan = solve_from(horizon, self._solver, adopted(guess, self.problem, ends), ends)
         elif isinstance(guess, Guess):
-            plan = solve_from(horizon, solver, *self._filled_in(guess, ends, options.tf_guess))
-        elif guess == "search":
+            path, turned = self._filled_in(guess, ends, options.tf_guess)
+            plan = solve_from(horizon, self._solver, path, turned)
+        else:
             starts = self._search.starts(horizon, ends, options.seed)
             if starts.is_stiff and self.implicit:
                 return self.implicit._solve(given, guess, options)
-            plan = self._search.run(horizon, solver, ends, options, starts)
-        else:
-            plan = solve_from(horizon, solver, line, ends)
-            if not plan.converged and plan.solution.status != "time_limit":
-                plan = self._at_likely_pace(horizon, ends, options.tf_guess) or plan
-        if plan.converged:
-            error = integration_error(plan)
-            doubt = f"errs by {error:.0%} of a state's range in one interval" * (error > FAR_OFF)
-        else:
-            doubt = "is unstable at the plan's dt" * is_stiff_along(plan)
+            plan = self._search.run(horizon, self._solver, ends, options, starts)
+        if error is not None and (error <= FAR_OFF or (self._has_warned and not self.implicit)):
+            return plan
+        doubt = _doubt_of_integrator(plan)
         if doubt and self.implicit and plan.solution.status != "time_limit":
             other = self.implicit._solve(given, guess, options)
             if other.converged or not plan.converged:
@@ -154,33 +130,38 @@ class OpenLoop:
             self._has_warned = True
             advice = "raise N, or choose integrator='radau'"
             warnings.warn(f"the integrator {doubt}; {advice}", stacklevel=_USER + 1)
-        if not plan.converged:
-            self._explain(horizon, plan)
-        return plan
+        return plan if plan.converged else explained(horizon, self._solver, plan)
 
-    def _horizon(self, sample: Path, ends: Ends) -> Horizon:
-        key = ends.key()
-        if key not in self._horizons:
-            self._horizons[key] = Horizon(self.problem, sample, ends)
-        return self._horizons[key]
-
-    def _likely_durations(self, ends: Ends) -> list[float]:
-        return (LIKELY * Starts(self.problem, ends).time_scales).tolist()
-
-    def _at_likely_pace(self, horizon: Horizon, ends: Ends, tried: float | None) -> Plan | None:
-        """Solve from a line whose duration suits the plant, unless the user's did."""
+    def _new_graph(self, ends: Ends, tf: float | None) -> tuple[Horizon, QuickLine | None]:
         problem = self.problem
-        if not problem.has_free_time:
-            return None
-        durations = self._likely_durations(ends)
-        if tried is not None and 1 / _FAR < tried / sum(durations) < _FAR:
-            return None
-        line = straight_line(problem, ends, problem.counts, durations)
-        return solve_from(horizon, self._solver, line, ends)
+        horizon = Horizon(problem, straight_line(problem, ends, problem.counts, tf or 1.0), ends)
+        quick = QuickLine(horizon) if QuickLine.serves(problem, ends) else None
+        self._graphs[ends.key()] = horizon, quick
+        return horizon, quick
+
+    def _from_line(
+        self, horizon: Horizon, quick: QuickLine | None, ends: Ends, tf: float | None
+    ) -> tuple[Plan, float | None]:
+        """Return the plan, and its `integration_error` if that is known already."""
+        problem, solver = self.problem, self._solver
+        if quick and (found := quick.solve(solver, ends, tf or 1.0)):
+            if found[1] is not None:
+                return found
+            plan = completed(horizon, solver, found[0], quick.floors, math.inf)
+        else:
+            line = straight_line(problem, ends, problem.counts, tf or 1.0)
+            plan = solve_from(horizon, solver, line, ends)
+        if plan.converged or plan.solution.status == "time_limit" or not problem.has_free_time:
+            return plan, None
+        durations = likely_durations(problem, ends)
+        if tf is None or not 1 / _FAR < tf / sum(durations) < _FAR:
+            line = straight_line(problem, ends, problem.counts, durations)
+            plan = solve_from(horizon, solver, line, ends)
+        return plan, None
 
     def _filled_in(self, guess: Guess, ends: Ends, tf: float | None) -> tuple[Path, Ends]:
         problem = self.problem
-        durations = guess.durations(len(problem.phases)) or tf or self._likely_durations(ends)
+        durations = guess.durations(len(problem.phases)) or tf or likely_durations(problem, ends)
         return filled_in(
             guess, problem, straight_line(problem, ends, problem.counts, durations), ends
         )
@@ -211,24 +192,3 @@ class OpenLoop:
         plan = best_steps(first, solve, self._fewest, can_wait(self.problem, ends))
         plan.search = first.search
         return plan
-
-    def _explain(self, horizon: Horizon, plan: Plan) -> None:
-        """Diagnose a failure, and add what a free duration suggests about it."""
-        solution, detail = plan.solution, plan.solution.detail
-        conclude(horizon.graph, solution, False, self._solver.time_limit)
-        leg, phase = horizon.legs[0], self.problem.phases[0]
-        collapsed = any(c.kind == "lower" and c.name == "dt" for c in solution.diagnosis)
-        if collapsed and not phase.dt_bounds[0]:
-            # With no time at all, no input matters, and so none would be named.
-            floor, longest = self._likely_durations(plan._ends)[0] / leg.N, phase.dt_bounds[1]
-            leg.limit_dt(min(floor, longest / 2), longest)
-            try:
-                solution.detail = detail
-                diagnose(horizon.graph, solution, math.inf, ignore=("lower", "dt"))
-            finally:
-                leg.limit_dt(*phase.dt_bounds)
-        endless = solution.status in ("iteration_limit", "stalled", "inaccurate", "unbounded")
-        if endless and (hint := _why_no_optimum(phase)):
-            solution.detail = f"{solution.detail} {hint}".strip()
-        for term, _ in broken_at_start(phase, plan._ends):
-            solution.detail = f"x_start breaks the constraint {term.name!r}. {solution.detail}"

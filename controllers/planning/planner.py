@@ -17,6 +17,10 @@ from ..problem.trajectory import Path, Scales
 from .scales import estimate_scales
 
 _RESCALINGS = 3
+# The share of a guess's dt that a cold solve keeps at first, and how near counts as resting on it.
+FLOOR, ON_FLOOR = 0.1, 1.1
+# Scales plainly suit a result whose ranges lie between these shares of them.
+SMALLEST_SHARE, LARGEST_SHARE = 0.02, 1e3
 # A share of dt's scale that a solver cannot tell from zero.
 _NOTHING = 1e-8
 # The dynamics' defects may add up to this share of a state's motion.
@@ -44,7 +48,7 @@ def solve_from(
     guess: Path,
     ends: Ends,
     deadline: float = math.inf,
-    floor: float = 0.1,
+    floor: float = FLOOR,
     cautious: bool = False,
 ) -> Plan:
     """Solve from a guess, with scales that suit the result.
@@ -53,9 +57,21 @@ def solve_from(
     solve first keeps dt above the share `floor` of the guess's. See `estimate_scales` for
     `cautious`.
     """
-    problem = horizon.problem
-    scales = estimate_scales(problem, guess, ends, cautious=cautious)
-    plan = _solve_above_floor(horizon, solver, guess, ends, scales, deadline, floor)
+    scales = estimate_scales(horizon.problem, guess, ends, cautious=cautious)
+    plan, floors = _solve_above_floor(horizon, solver, guess, ends, scales, deadline, floor)
+    return completed(horizon, solver, plan, floors, deadline)
+
+
+def completed(
+    horizon: Horizon, solver: Solver, plan: Plan, floors: dict[int, float], deadline: float
+) -> Plan:
+    """Go on from a first solve if it rests on one of its `floors` of dt, or was badly scaled."""
+    problem, ends, scales = horizon.problem, plan._ends, plan._scales
+    for k, floor in floors.items():
+        dt = plan._layouts[k].first_step(plan.solution.values, plan._counts[k])
+        if not dt > ON_FLOOR * floor and plan.solution.status not in _FINAL:
+            plan = after(plan, solve_once(horizon, solver, plan._path(), ends, scales, deadline))
+            break
     for attempt in range(_RESCALINGS + 1):
         if not plan.converged or _plainly_suit(horizon, plan):
             break
@@ -102,13 +118,13 @@ def _solve_above_floor(
     scales: tuple[Scales, ...],
     deadline: float,
     share: float,
-) -> Plan:
+) -> tuple[Plan, dict[int, float]]:
     """Keep dt from collapsing in a cold solve: at dt = 0 no input has any effect, a dead end.
 
-    The floor is lifted again, and if the result rests on it, the solve goes on from there.
+    Return the plan, and the floor of each phase that had one.
     """
     if guess[0].series is not None or not horizon.problem.has_free_time:
-        return solve_once(horizon, solver, guess, ends, scales, deadline)
+        return solve_once(horizon, solver, guess, ends, scales, deadline), {}
     horizon.fit(guess)
     floors = {}
     for k, leg in enumerate(horizon.legs):
@@ -121,11 +137,7 @@ def _solve_above_floor(
     finally:
         for k in floors:
             horizon.legs[k].limit_dt(*horizon.legs[k].phase.dt_bounds)
-    for k, floor in floors.items():
-        dt = plan._layouts[k].first_step(plan.solution.values, plan._counts[k])
-        if not dt > 1.1 * floor and plan.solution.status not in _FINAL:
-            return after(plan, solve_once(horizon, solver, plan._path(), ends, scales, deadline))
-    return plan
+    return plan, floors
 
 
 def after(earlier: Plan, plan: Plan) -> Plan:
@@ -144,9 +156,9 @@ def _plainly_suit(horizon: Horizon, plan: Plan) -> bool:
     first, stride = stop - (N + 1) * width, (N // 5 + 1) * width
     for i, scale in enumerate(scales.states.tolist()):
         x = plan.solution.values[first + i : stop : stride].tolist()
-        if not 0.02 * scale < max(x) - min(x) < 1e3 * scale:
+        if not SMALLEST_SHARE < (max(x) - min(x)) / scale < LARGEST_SHARE:
             return False
-    return 0.02 * scales.dt < plan.tf / N < 1e3 * scales.dt
+    return SMALLEST_SHARE < plan.tf / N / scales.dt < LARGEST_SHARE
 
 
 def _moves_by_defects(

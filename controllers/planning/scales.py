@@ -21,7 +21,9 @@ from ..problem.trajectory import Path, Scales, Trajectory
 # Eight points of the guess, each with a pattern of extreme inputs and with its opposite.
 _PROBES = 16
 # A guess may be too quick by up to 1.5 to this power.
-_STRETCHINGS = 12
+STRETCHINGS = 12
+# The share of its reach that a state is expected to use, in a guess and in a feasible path.
+COLD_SHARE, _SOLVED_SHARE = 0.25, 0.05
 # A state that covers less than this share of its reach moves by mere noise.
 _STILL = 1e-3
 # A cautious scale drives no other state more than so many times its way, unless that would divide
@@ -31,7 +33,7 @@ _OVERDRIVE, _MOST_LESSENED = 40.0, 200.0
 _NONE = 1e-100
 
 
-class _Survey(Struct):
+class Survey(Struct):
     """Vectors have an entry for each state and then for each input."""
 
     kernel: int
@@ -62,7 +64,7 @@ class _Survey(Struct):
 
 
 @scalar_loops
-def _probe(s: _Survey, rates: Floats) -> None:
+def _probe(s: Survey, rates: Floats) -> None:
     """Evaluate the dynamics round the guess, within the bounds."""
     points = tail(s.points, s.timed * _PROBES)
     for i in range(s.states + s.inputs):
@@ -84,7 +86,7 @@ def _most(rates: Floats, others: Floats, weight: float, i: int) -> float:
 
 
 @scalar_loops
-def _measure_guess(s: _Survey) -> None:
+def _measure_guess(s: Survey) -> None:
     s.duration = 1e-300
     for k in range(s.N):
         s.duration += s.steps[k]
@@ -110,7 +112,7 @@ def _measure_guess(s: _Survey) -> None:
 
 
 @scalar_loops
-def _within_coupling(s: _Survey, i: int, reach: float, duration: float) -> float:
+def _within_coupling(s: Survey, i: int, reach: float, duration: float) -> float:
     """Lessen a reach that would carry another state far past the way that it has to go."""
     least = reach
     for j in range(s.states):
@@ -121,7 +123,7 @@ def _within_coupling(s: _Survey, i: int, reach: float, duration: float) -> float
 
 
 @compiled
-def _reach(s: _Survey, i: int, duration: float) -> float:
+def _reach(s: Survey, i: int, duration: float) -> float:
     """Return how far a state gets at its rate, which a stiff one keeps up only briefly."""
     rate = _most(s.rates, s.rates, 0.0, i)
     reach = s.share * duration * rate
@@ -137,7 +139,7 @@ def _reach(s: _Survey, i: int, duration: float) -> float:
 
 
 @scalar_loops
-def _scale_states(s: _Survey, duration: float) -> bool:
+def _scale_states(s: Survey, duration: float) -> bool:
     """Set the states' scales, and tell whether each could cover its extent in that time."""
     for i in range(s.states):
         s.scale[i], s.shift[i] = s.extent[i], 0.0
@@ -162,7 +164,7 @@ def _scale_states(s: _Survey, duration: float) -> bool:
 
 
 @Entry
-def _survey(s: _Survey, stretchings: int) -> int:
+def survey(s: Survey, stretchings: int) -> int:
     """Find the scales. If the guess is far too quick, they are those of a time that could do."""
     _measure_guess(s)
     duration = s.duration
@@ -177,22 +179,27 @@ def _survey(s: _Survey, stretchings: int) -> int:
     return 0
 
 
+def survey_for(phase: Phase) -> Survey:
+    """Return a survey with the phase's sizes and bounds, and no guess yet."""
+    s, plant = Survey(), phase.plant
+    s.states, s.inputs, s.timed = plant.n_states, plant.n_inputs, plant.time_varying
+    size, s.parameters = s.states + s.inputs, 0 if plant.params is None else len(plant.params)
+    s.lower, s.upper = np.hstack([phase.x_bounds, phase.u_bounds])
+    half = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES // 2))
+    # Unequal moves of the states, since a single one may be whole turns of an angle.
+    half[: s.states] *= np.linspace(1.0, 0.3, _PROBES // 2)
+    s.signs = np.hstack([half, -half])
+    s.reserve(size, "extent shift scale")
+    s.reserve((s.timed + size + s.parameters) * _PROBES, "points rates other_rates")
+    return s
+
+
 class _Estimator:
     """A phase's survey, for one thread."""
 
     def __init__(self, phase: Phase) -> None:
-        s, plant = _Survey(), phase.plant
-        self._survey = s
+        self._survey = survey_for(phase)
         self._routine: Any = None
-        s.states, s.inputs, s.timed = plant.n_states, plant.n_inputs, plant.time_varying
-        size, s.parameters = s.states + s.inputs, 0 if plant.params is None else len(plant.params)
-        s.lower, s.upper = np.hstack([phase.x_bounds, phase.u_bounds])
-        half = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES // 2))
-        # Unequal moves of the states, since a single one may be whole turns of an angle.
-        half[: s.states] *= np.linspace(1.0, 0.3, _PROBES // 2)
-        s.signs = np.hstack([half, -half])
-        s.reserve(size, "extent shift scale")
-        s.reserve((s.timed + size + s.parameters) * _PROBES, "points rates other_rates")
 
     def scales(
         self, phase: Phase, guess: Trajectory, t_start: float, solved: bool, cautious: bool
@@ -207,10 +214,10 @@ class _Estimator:
             s.params = guess.params if own else params  # type: ignore[assignment]
         s.kernel, s.N, s.t_start = self._code.address, len(guess.steps), t_start
         s.steps, s.x, s.u = map(np.ascontiguousarray, guess[:3])
-        s.share, s.cautious = 0.05 if solved else 0.25, cautious
-        stretchings = 0 if solved or guess.series or phase.has_fixed_dt else _STRETCHINGS
+        s.share, s.cautious = _SOLVED_SHARE if solved else COLD_SHARE, cautious
+        stretchings = 0 if solved or guess.series or phase.has_fixed_dt else STRETCHINGS
         with interruptible(self._code.calls_python):
-            _survey(s, stretchings)
+            survey(s, stretchings)
         scale: Array = s.scale.copy()
         return Scales(scale[: s.states], scale[s.states :], s.duration / s.N)
 

@@ -141,6 +141,11 @@ class Starts:
         return paths
 
 
+def likely_durations(problem: Problem, ends: Ends) -> list[float]:
+    """Return about how long each phase will take."""
+    return (LIKELY * Starts(problem, ends).time_scales).tolist()
+
+
 def _bent(
     leg: Trajectory, bounds: tuple[Array, Array], scales: Array, random: np.random.Generator
 ) -> Trajectory:

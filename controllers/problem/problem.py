@@ -50,7 +50,7 @@ class Ends(NamedTuple):
 
     def key(self) -> bytes:
         """Return what differs for ends that need different graphs."""
-        return np.isnan(self.points).tobytes()
+        return bytes([math.isnan(x) for point in self.points for x in point.tolist()])
 
     def starting_at(self, start: Array) -> Ends:
         """Return these ends with another start."""
