@@ -64,8 +64,8 @@ class _Group:
             start, stop = operator.index(start), operator.index(stop)
         except (TypeError, ValueError):
             raise ModelError(f"window must be two whole numbers, not {window!r}") from None
-        self._check()
-        if not 0 <= start <= stop <= self._count:
+        if self._removed or not 0 <= start <= stop <= self._count:
+            self._check()
             raise ModelError(f"window of {self.name} must lie in (0, {self._count}), not {window}")
         active, base, width = self._table.active, self._start, self._width
         old_start, old_stop = self._window

@@ -170,6 +170,9 @@ class Workspace:
 
 
 def _fill(into: Array, given: Array | None, name: str) -> None:
-    if given is not None and getattr(given, "shape", None) != into.shape:
+    if given is None:
+        into.fill(0.0)
+    elif getattr(given, "shape", None) == into.shape:
+        into[:] = given
+    else:
         raise ModelError(f"start.{name} must have the shape {into.shape}")
-    into[...] = 0.0 if given is None else given

@@ -123,6 +123,12 @@ class Schedule:
         self.N, self._credit = N, passed - count
         return N
 
+    @property
+    def only_shrinks(self) -> bool:
+        """Whether one more interval would simply take one off N."""
+        is_plain = type(self._rule) is Shrinking and not (self._borrowed or self.message)
+        return is_plain and self.N > self.N_min
+
     def would_shrink(self, N: int, dt: float) -> bool:
         """Tell whether the rule lets go of intervals of this length."""
         return bool(self._rule.next_N(N, dt) < N)

@@ -140,6 +140,6 @@ class L1MPC(Preset):
         check : bool
             Whether a failure raises `SolveError`. If not, the plan has `converged` false.
         """
-        start = as_measurement(x_start, "x_start", self.plant.state_names)
+        start, self._usual = as_measurement(x_start, "x_start", self.plant.state_names), None
         self._definition.aim_at(self._definition._problem().ends(start, x_target).target)
         return self._definition.solve(start, x_target, guess="line", check=check)

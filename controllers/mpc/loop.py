@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import abc
 import math
-import operator
 import time
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,13 +23,15 @@ from ..planning.open_loop import implicit_twin
 from ..planning.solvable import Solvable
 from ..planning.starts import Starts
 from ..problem.bounds import as_measurement
-from ..problem.phase import Phase
+from ..problem.phase import Bounds, Phase
+from ..problem.plan import Plan
 from ..problem.problem import Ends, Problem
 from .memory import outside_bounds
 from .replanner import HURRIED_LANES, Replanner
 from .supervisor import Choice, Supervisor
 from .task import Task
 from .timing import Timing
+from .usual_step import UsualStep
 
 # A fifth of the deadline is kept for the check of a result and the command, within these seconds.
 _LEAST_RESERVE, _MOST_RESERVE = 2e-4, 2e-3
@@ -42,6 +43,15 @@ _MESSAGES = {
 }
 
 
+class _Times(NamedTuple):
+    """The counter at a step's start, the time since the last, that as given, and the plan's."""
+
+    started: float
+    held: float
+    elapsed: float | None
+    t_start: float
+
+
 class Loop(abc.ABC):
     """A controller that solves a problem at each step. Subclasses say how the horizon moves."""
 
@@ -49,6 +59,7 @@ class Loop(abc.ABC):
     _points_on_the_way: int | None = None
     # Whether the first step also tries a search, so that no later one has to compile it.
     _rehearses_search = True
+    _usual: UsualStep | None = None
 
     def __init__(self, definition: Solvable, deadline: Any, iterations: Any) -> None:
         self._definition, self.deadline = definition, deadline
@@ -61,7 +72,13 @@ class Loop(abc.ABC):
         self.reset()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_planner": None, "_source": None, "_redundancy": None}
+        return {
+            **vars(self),
+            "_planner": None,
+            "_source": None,
+            "_redundancy": None,
+            "_usual": None,
+        }
 
     @abc.abstractmethod
     def _new_timing(self) -> Timing:
@@ -81,6 +98,10 @@ class Loop(abc.ABC):
 
     def _chosen(self, planner: Replanner, task: Task, held: float) -> Choice:
         return self._supervisor.choose(planner, task)
+
+    def _allows_usual_step(self, plan: Plan, held: float | None) -> bool:
+        """Tell whether the next step may skip the decisions. `held` is given in a usual step."""
+        return True
 
     def _stated_phase(self) -> Phase:
         phases = self._definition._problem(self._points_on_the_way).phases
@@ -123,7 +144,7 @@ class Loop(abc.ABC):
             else as_measurement(last_input, "last_input", plant.input_names)
         )
         self._dt = self._t = 0.0
-        self._is_running = False
+        self._is_running, self._usual = False, None
         self._supervisor = Supervisor(plant.n_states, self._new_timing())
         if self._steady is not None:
             self._steady.reset()
@@ -134,7 +155,7 @@ class Loop(abc.ABC):
         Call it again after adding an edge to the problem. With a deadline, it also finds a plan
         for a first step near `x`.
         """
-        source = self._definition._problem(self._points_on_the_way)
+        source, self._usual = self._definition._problem(self._points_on_the_way), None
         start = as_measurement(x, "x", source.phases[0].plant.state_names)
         ends, aim = self._posed(
             source, _where_defined(source.phases[0], start, self._t), x_target, self._t
@@ -208,10 +229,28 @@ class Loop(abc.ABC):
         measured = as_measurement(x, "x", phase.plant.state_names)
         held = self._dt if elapsed is None else as_positive(elapsed, "elapsed", zero=True)
         now = self._t + held * self._is_running if t is None else as_time(t)
+        usual, self._usual = self._usual, None
+        given = 0.0 if t is None else now
+        if (
+            usual
+            and not self._deadline
+            and (active := usual.take(source, measured, x_target, held, given))
+        ):
+            plan, self._u = active.plan, active.plan._first_input()
+            command = Command(self._u.copy(), plan.dt, plan.N, "mpc", active.status, 0.0, plan)
+            self._usual = usual if self._allows_usual_step(plan, held) else None
+        else:
+            times = _Times(started, held, elapsed, now if source.depends_on_time else given)
+            command = self._full_step(source, measured, x_target, times)
+        self._dt, self._t, self._is_running = command.dt, now, True
+        command.cpu_time = time.perf_counter() - started
+        return command
+
+    def _full_step(self, source: Problem, measured: Array, x_target: Any, times: _Times) -> Command:
+        (started, held, elapsed, now), supervisor = times, self._supervisor
+        phase = source.phases[supervisor.memory.phase]
         start = _where_defined(phase, measured, now) if phase.bounds_states else measured
-        ends, aim = self._posed(
-            source, start, x_target, now if t is not None or source.depends_on_time else 0.0
-        )
+        ends, aim = self._posed(source, start, x_target, now)
         before, deadline = self._planner, math.inf
         planner = self._prepared(source, ends, aim, thorough=False)
         if self._deadline and planner is before:
@@ -220,36 +259,37 @@ class Loop(abc.ABC):
         N = supervisor.advance(planner, aim, held)
         task = self._task(ends, aim, N, deadline, supervisor.memory.phase)
         phase = source.phases[supervisor.memory.phase]
-        window = phase.u_bounds
-        if phase.limits_rates and self._u is not None:
-            since = (
-                held
-                if self._dt or elapsed is not None
-                else supervisor.memory.hold_time(phase.dt_bounds)
-            )
-            window = rate_window(self._u, since, phase.du_bounds, window)
+        window = self._window(phase, held if self._dt or elapsed is not None else None)
         if phase.limits_rates or planner.phase(task).u_bounds is not window:
             planner.limit_first_input(window)
         self._before_solving(task)
         last = supervisor.memory.active
         active, status = self._chosen(planner, task, held)
-        is_fresh = active is not None and (last is None or status == "new_search")
-        if is_fresh and self._needs_implicit_rule(planner, task, active.plan):  # type: ignore[union-attr]
+        is_fresh = last is None or status == "new_search"
+        if active and is_fresh and self._needs_implicit_rule(planner, task, active.plan):
             self._is_implicit, self._planner = True, None
             supervisor.forget_plan()
-            return self.step(x, x_target, elapsed=elapsed, t=t)
+            return self._full_step(source, measured, x_target, times)
         command = self._command(task, phase, (active, status), elapsed)
-        command.u = clip(command.u, *window)
+        self._u = clip(command.u, *window)
+        command.u = self._u.copy()
         if phase.bounds_states or phase.state_constraints:
             _report_violations(
                 command, phase, task.aim.starting_at(measured), supervisor.memory.scales
             )
-        self._u = command.u.copy()
-        self._dt, self._t, self._is_running = command.dt, now, True
-        command.cpu_time = time.perf_counter() - started
+        may_follow = not self._deadline and UsualStep.may_follow(source, planner, supervisor)
+        if may_follow and active and self._allows_usual_step(active.plan, None):
+            self._usual = UsualStep(source, planner, supervisor, task, x_target)
         return command
 
-    def _needs_implicit_rule(self, planner: Replanner, task: Task, plan: Any) -> bool:
+    def _window(self, phase: Phase, held: float | None) -> Bounds:
+        """Return the limits on this step's input. `held` is None if no time is known."""
+        if not phase.limits_rates or self._u is None:
+            return phase.u_bounds
+        since = self._supervisor.memory.hold_time(phase.dt_bounds) if held is None else held
+        return rate_window(self._u, since, phase.du_bounds, phase.u_bounds)
+
+    def _needs_implicit_rule(self, planner: Replanner, task: Task, plan: Plan) -> bool:
         """Tell whether to exchange an integrator that is far off, or else warn of it once."""
         if not plan.converged or (error := integration_error(plan)) <= FAR_OFF:
             return False
@@ -261,7 +301,7 @@ class Loop(abc.ABC):
             warnings.warn(
                 f"the integrator errs by {error:.0%} of a state's range in one interval; raise N, "
                 "or choose integrator='radau'",
-                stacklevel=3,
+                stacklevel=4,
             )
         return False
 
@@ -305,11 +345,10 @@ class Loop(abc.ABC):
 
 def _where_defined(phase: Phase, x: Array, t: float) -> Array:
     """Return the state, or the nearest within its bounds if the dynamics are undefined at it."""
-    lower, upper = phase.x_bounds
-    if all(map(operator.le, lower.tolist() + x.tolist(), x.tolist() + upper.tolist())):
+    if phase.admits(x):
         return x
     rates = phase.rates(x[:, None], phase.resting_input[:, None], t)
-    return x if np.isfinite(rates).all() else np.clip(x, lower, upper)
+    return x if np.isfinite(rates).all() else np.clip(x, *phase.x_bounds)
 
 
 def _report_violations(command: Command, phase: Phase, ends: Ends, scales: Array) -> None:

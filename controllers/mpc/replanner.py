@@ -161,19 +161,10 @@ class Replanner:
 
         Its tail serves a shorter horizon as it lies. For the same N, it moves by `shift` stages.
         """
-        horizon, solution, ahead = self.horizon, plan.solution, len(task.ends.points) - 1
-        horizon.resize(task.N, len(self.problem.phases) - ahead)
-        horizon.pose(task.ends)
-        if horizon.scales is not plan._scales:
-            # A failed attempt has left its own, which may be far too large for the check.
-            horizon.set_scales(plan._scales[-ahead:])
-            self._stepped = None
-        if (stepper := self._stepper) is not None:
-            if self._stepped is not solution:
-                stepper.load(solution)
-            if shift and shift not in self._shifts:
-                self._shifts[shift] = Shift(horizon.graph, *horizon.shift(shift))
-            return self._stepped_plan(stepper, self._shifts.get(shift), task)
+        if self._stepper is not None:
+            return self.stepped(plan, task, shift) or self._taken_over(self._stepper, task)
+        horizon, solution = self.horizon, plan.solution
+        self._pose(plan, task)
         if shift:
             components, rows = horizon.shift(shift)
             bounds = solution.bound_multipliers[components]
@@ -181,6 +172,26 @@ class Replanner:
         else:
             start = Start(solution.values, solution.multipliers, solution.bound_multipliers)
         return Plan(horizon, self.solver.attempt(horizon.graph, start, task.deadline), task.aim)
+
+    def stepped(self, plan: Plan, task: Task, shift: int) -> Plan | None:
+        """Do that in one compiled call. Return None if that gives up, or is not to be used."""
+        if (stepper := self._stepper) is None:
+            return None
+        self._pose(plan, task)
+        if self._stepped is not plan.solution:
+            stepper.load(plan.solution)
+        if shift and shift not in self._shifts:
+            self._shifts[shift] = Shift(self.horizon.graph, *self.horizon.shift(shift))
+        return self._step(stepper, self._shifts.get(shift), task)
+
+    def _pose(self, plan: Plan, task: Task) -> None:
+        horizon, ahead = self.horizon, len(task.ends.points) - 1
+        horizon.resize(task.N, len(self.problem.phases) - ahead)
+        horizon.pose(task.ends)
+        if horizon.scales is not plan._scales:
+            # A failed attempt has left its own, which may be far too large for the check.
+            horizon.set_scales(plan._scales[-ahead:])
+            self._stepped = None
 
     def solved(self, guess: Path, task: Task, floor: float = 0.1) -> Plan:
         """Solve from a guess that fits the task."""
@@ -207,15 +218,18 @@ class Replanner:
         assert self._stepper is not None
         self._stepper.load(self.horizon.load(guess, task.ends))
         self.horizon.set_scales(estimate_scales(self.problem, guess, task.ends))
-        return self._stepped_plan(self._stepper, None, task)
+        return self._step(self._stepper, None, task) or self._taken_over(self._stepper, task)
 
-    def _stepped_plan(self, stepper: Stepper, shift: Shift | None, task: Task) -> Plan:
-        """Solve in one compiled call, or with the controller's solver if that gives up."""
+    def _step(self, stepper: Stepper, shift: Shift | None, task: Task) -> Plan | None:
         self._stepped = None
-        if stepper.step(shift, self.iterations, task.deadline) in _STEPPED:
-            solution = self._stepped = stepper.solution()
-        else:
-            solution = self.solver.attempt(self.horizon.graph, stepper.start(), task.deadline)
+        if stepper.step(shift, self.iterations, task.deadline) not in _STEPPED:
+            return None
+        self._stepped = stepper.solution()
+        return Plan(self.horizon, self._stepped, task.aim)
+
+    def _taken_over(self, stepper: Stepper, task: Task) -> Plan:
+        """Solve with the controller's own solver, from the start at which the stepper gave up."""
+        solution = self.solver.attempt(self.horizon.graph, stepper.start(), task.deadline)
         return Plan(self.horizon, solution, task.aim)
 
     def rest(self, active: ActivePlan, task: Task, N: int | None = None) -> Path:

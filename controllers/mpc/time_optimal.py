@@ -13,6 +13,7 @@ from ..command import Command
 from ..planning.optimal_control import check_size
 from ..planning.solvable import Solvable, as_via
 from ..problem.phase import Phase
+from ..problem.plan import Plan
 from ..problem.problem import Ends, Problem
 from .adaptation import Adaptation, Shrinking
 from .landing import Landing
@@ -195,6 +196,11 @@ class TimeOptimalMPC(Loop):
             is_near = not (gaps > 2 * ON_PLAN * supervisor.memory.scales).any()
             self._is_stuck = not self._watchdog.excuses(is_near, held)
         return active, status
+
+    def _allows_usual_step(self, plan: Plan, held: float | None) -> bool:
+        if held is not None:
+            return not self._watchdog.is_stuck(plan.tf, held)
+        return not (self._is_stuck or self._resting or self._margin)
 
     def _can_stay(self, phase: Phase, task: Task) -> bool:
         """Tell whether the state is at a target that its steady input holds.

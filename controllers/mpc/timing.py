@@ -67,6 +67,14 @@ class Timing(abc.ABC):
         """Return what has been found, or something better on another grid."""
         return found
 
+    def usual_move(self, last: Plan, held: float) -> tuple[int, int]:
+        """Return the next N and the shift of the plan; N is 0 if that needs a full step."""
+        return 0, 0
+
+    def takes_as_usual(self, last: Plan, plan: Plan) -> bool:
+        """Follow the plan of a usual step, unless `revised` should look at it."""
+        return True
+
 
 class Receding(Timing):
     """The same intervals at each step. With `searches`, the first plan comes from a search."""
@@ -79,6 +87,10 @@ class Receding(Timing):
     def next_N(self, memory: Memory, planner: Replanner, held: float) -> int:
         """Return the problem's N."""
         return planner.N_max
+
+    def usual_move(self, last: Plan, held: float) -> tuple[int, int]:
+        """Keep N, and shift by the intervals that have passed."""
+        return last.N, round(min(held / last.dt, last.N))
 
     def warm_start(self, planner: Replanner, active: ActivePlan, task: Task) -> Plan:
         """Shift the plan by the intervals that have passed."""
@@ -176,6 +188,19 @@ class Shortening(Timing):
             if found.plan is plan and plan.dt <= planner.phase(task).dt_bounds[0] * (1 + _ON_BOUND):
                 found = Candidate(self._cut(planner, plan, task), found.status)
         return self._followed(found, task)
+
+    def usual_move(self, last: Plan, held: float) -> tuple[int, int]:
+        """Drop the first interval, if exactly that has passed and the rule is to shrink."""
+        return last.N - 1 if held == last.dt and self._schedule.only_shrinks else 0, 0
+
+    def takes_as_usual(self, last: Plan, plan: Plan) -> bool:
+        """Follow a plan that is about the rest of the last, with dt off its lower bound."""
+        assert plan._problem is not None
+        tick = plan._problem.phases[0].dt_bounds[0]
+        if not max(last.dt / DETOUR, tick * (1 + _ON_BOUND)) < plan.dt < DETOUR * last.dt:
+            return False
+        self._schedule.N, self._is_cut = plan.N, False
+        return True
 
     def _arrives_sooner(
         self, memory: Memory, planner: Replanner, task: Task, last: ActivePlan, plan: Plan
@@ -302,6 +327,8 @@ class FewestSteps(Shortening):
         self.fallbacks = (line, softened, NewSearch())
         first = (NewSearch(), line, softened) if searches else self.fallbacks
         self.first_attempts = (PreparedPlan(), *first)
+
+    usual_move = Timing.usual_move
 
     def _walked(self, planner: Replanner, plan: Plan, guess: Path, task: Task) -> Plan:
         def solve(path: Path, N: int) -> Plan:

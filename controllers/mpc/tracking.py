@@ -55,9 +55,6 @@ class TrackingMPC(Preset):
     """
 
     _definition: QuadraticProblem
-    # A set point seldom changes, and on a small plant its checks would be a tenth of a step.
-    _checked: tuple[Problem, bytes, Array] | None = None
-    _aimed: tuple[Any, ...] | None = None
 
     def __init__(
         self,
@@ -82,14 +79,6 @@ class TrackingMPC(Preset):
         self._free = np.full(problem.plant.n_states, np.nan)
         super().__init__(problem, deadline, iterations)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_checked": None, "_aimed": None}
-
-    def reset(self, last_input: Any = None) -> None:
-        """Start again at time 0, with a fresh horizon. Rate limits hold against `last_input`."""
-        super().reset(last_input)
-        self._aimed = None
-
     @property
     def preview(self) -> Array:
         """The times of a reference's columns, counted from the present step."""
@@ -97,14 +86,9 @@ class TrackingMPC(Preset):
 
     def _posed(self, problem: Problem, start: Array, x_target: Any, t: float) -> tuple[Ends, Ends]:
         plant = problem.phases[0].plant
-        key, checked = _key_of(x_target), self._checked
-        if checked is not None and checked[0] is problem and checked[1] == key:
-            self._reference, aim = None, Ends((start, checked[2]), t)
-        elif (given := as_reference(x_target, plant.state_names, problem.counts[0])) is None:
+        given = as_reference(x_target, plant.state_names, problem.counts[0])
+        if given is None:
             self._reference, aim = None, problem.ends(start, x_target, None, t)
-            # The nearest copy of an angle or a quaternion depends on the state.
-            if key and not (plant.angles or plant.quaternions):
-                self._checked = problem, key, aim.target
         else:
             if plant.angles or plant.quaternions:
                 given = plant.normalize(given)
@@ -114,17 +98,14 @@ class TrackingMPC(Preset):
         return Ends((aim.start, self._free), t), aim
 
     def _before_solving(self, task: Task) -> None:
-        definition, aim = self._definition, task.aim
-        if self._reference is not None:
-            self._aimed = None
-            definition.aim_along(self._steady_targets(), aim.start, self._reference, aim.t_start)
-            return
-        problem, plant = definition._problem(), definition.plant
-        params = None if plant.params is None else plant.params.tobytes()
-        key = aim.target.tobytes(), params, aim.t_start if plant.time_varying else None
-        if self._aimed is None or self._aimed[0] is not problem or self._aimed[1] != key:
-            definition.aim_at(self._steady_targets(), aim.start, aim.target, aim.t_start)
-            self._aimed = problem, key
+        steady, aim = self._steady_targets(), task.aim
+        if self._reference is None:
+            self._definition.aim_at(steady, aim.start, aim.target, aim.t_start)
+        else:
+            self._definition.aim_along(steady, aim.start, self._reference, aim.t_start)
+
+    def _allows_usual_step(self, plan: Plan, held: float | None) -> bool:
+        return self._reference is None
 
     def solve(self, x_start: Any, x_target: Any, check: bool = True) -> Plan:
         """Plan once, from straight states and zero input. The closed loop is not affected.
@@ -136,7 +117,7 @@ class TrackingMPC(Preset):
         check : bool
             Whether a failure raises `SolveError`. If not, the plan has `converged` false.
         """
-        problem = self._definition._problem()
+        problem, self._usual = self._definition._problem(), None
         start = as_measurement(x_start, "x_start", self.plant.state_names)
         ends, aim = self._posed(problem, start, x_target, 0.0)
         self._before_solving(Task(ends, aim, self.N))
@@ -144,12 +125,6 @@ class TrackingMPC(Preset):
         plan = self._definition.solve(start, guess=line, check=check)
         plan._ends = aim
         return plan
-
-
-def _key_of(x_target: Any) -> bytes:
-    """Return the bytes of a vector of floats, and none for any other kind of target."""
-    is_vector = type(x_target) is np.ndarray and x_target.ndim == 1 and x_target.dtype == float
-    return x_target.tobytes() if is_vector else b""
 
 
 class Tompc(Preset):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, fields, replace
@@ -112,6 +113,11 @@ class Phase:
         routine = self.dynamics.routine(self.arguments(x[:, 0], u[:, 0], np.ravel(t)[0], params))
         blocks = [np.reshape(t, (1, -1)), x, u, *(p[:, None] for p in arguments[3:])]
         return routine.run(*blocks, count=max(block.shape[1] for block in blocks))
+
+    def admits(self, x: Array) -> bool:
+        """Tell whether a state is within `x_bounds`."""
+        lower, values, upper = self.x_bounds[0].tolist(), x.tolist(), self.x_bounds[1].tolist()
+        return all(map(operator.le, lower + values, values + upper))
 
     def regridded(self, N: int, steps: int) -> Phase:
         """Return this phase for another number of intervals, with the durations that N allows."""

@@ -38,7 +38,7 @@ class InteriorPoint(Solver):
     log: bool = False
 
     def _prepare(self, workspace: Workspace) -> None:
-        memory_of(workspace)
+        (workspace.kept.get("interior") or Driver.of(workspace)).refresh(workspace)
 
     def _run(self, workspace: Workspace, request: Request) -> Outcome:
         driver = workspace.kept["interior"]

@@ -163,7 +163,7 @@ class Stepper:
             started = time.perf_counter()
             program.refresh()
             if self._layouts != program.layouts:
-                self._follow_graph()
+                self._follow_program()
             if shift is not None and shift._graph != self._graph:
                 raise ModelError("shift was made for another graph, or before this one changed")
             if iterations is not self._limit:
@@ -219,8 +219,11 @@ class Stepper:
         )
 
     def _follow_graph(self) -> None:
+        self._workspace.program.refresh()
+        self._follow_program()
+
+    def _follow_program(self) -> None:
         graph, program, factor = self.graph, self._workspace.program, self._iterate.q.f
-        program.refresh()
         if self._allocations != program.allocations:
             self._carry_point_over()
             self._allocate()
