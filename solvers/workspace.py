@@ -11,13 +11,16 @@ import numpy as np
 from ..hypergraph import Graph, ModelError, Program
 from ..hypergraph.agreement import PythonCheck
 from ..hypergraph.arguments import Array
-from ..hypergraph.assembly.evaluation import evaluate
+from ..hypergraph.assembly.evaluation import CURVATURES, evaluate
 from ..hypergraph.assembly.structs import FULL_CURVATURE, GAUSS_NEWTON, GAUSS_NEWTON_COST_ONLY
 from ..hypergraph.kernels.interrupts import interruptible
 from .clock import Clock
 from .frame import BEGIN, BEGIN_AGAIN, FINISH, frame
 from .scaled import Scaled, evaluate_scaled
 from .solution import Solution, Start
+
+# A fit of so many components gets code for its residuals' second derivatives only once it needs it.
+_LARGE = 5000
 
 
 class Workspace:
@@ -39,7 +42,7 @@ class Workspace:
         # The limit on the analysis of the sparsity, and the time that it has taken in this solve.
         self.time_limit, self.analysis_time = math.inf, 0.0
         self._allocations = -1
-        self._has_jacobians = False
+        self._has_jacobians, self._curvature = False, GAUSS_NEWTON
 
     @staticmethod
     def of(graph: Graph, exact: bool, differences: str, derivatives: str = "auto") -> Workspace:
@@ -54,7 +57,7 @@ class Workspace:
     def refresh(self) -> None:
         """Follow changes of the graph."""
         program, s = self.program, self.scaled
-        program.compile()
+        program.compile(CURVATURES, self._curvature)
         if self._allocations != program.allocations:
             size, rows = map(len, program.graph.births)
             s.reserve(size, "failed_x centre unit low high y z terms own_size")
@@ -64,6 +67,9 @@ class Workspace:
             s.values, s.bound_multipliers, s.multipliers = map(np.zeros, (size, size, rows))
             self._describe_cost()
             self._has_jacobians, self._allocations = program.has_jacobians, program.allocations
+            is_large_fit = s.only_squares and size >= _LARGE and program.derivatives == "auto"
+            self._curvature = GAUSS_NEWTON if is_large_fit else FULL_CURVATURE
+            program.compile(CURVATURES, self._curvature)
 
     def _describe_cost(self) -> None:
         program, s = self.program, self.scaled

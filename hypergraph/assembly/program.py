@@ -144,9 +144,10 @@ class Program:
         Compiled code that later asks for more gets differences.
         """
         self.refresh()
-        self._write_code(order, curvature)
+        self.write_code(order, curvature)
 
-    def _write_code(self, order: int, curvature: int) -> None:
+    def write_code(self, order: int = CURVATURES, curvature: int = FULL_CURVATURE) -> None:
+        """Do that without following the graph, as is safe between a solver's iterations."""
         if self._compiled != self.allocations:
             with COMPILING:
                 self.refresh()
@@ -234,7 +235,7 @@ class Program:
         """Evaluate at `arrays.x`, with derivatives up to `order`; tell whether all is finite."""
         # Functions are not followed here, since a solver relies on the layout between its steps.
         self._follow_graph()
-        self._write_code(order, self.arrays.curvature)
+        self.write_code(order, self.arrays.curvature)
         with interruptible(self.calls_python):
             return bool(evaluate(self.arrays, order))
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...hypergraph.assembly.structs import FULL_CURVATURE
 from ...hypergraph.kernels.interrupts import interrupted
 from ...hypergraph.ordering.stopwatch import Stopwatch
 from ..kkt.analysis import analyse, bind, reserve
@@ -84,6 +85,8 @@ class Driver:
         else:
             status = advance(it, task)
             while status == RUNNING:
+                if it.curvature_wanted == FULL_CURVATURE:
+                    self._program.write_code()
                 status = advance(it, RESUME)
         kept = np.array(records, dtype=_RECORD).view(np.recarray) if log else None
         return Outcome(STATUSES[status], it.iterations, kept, it.saddle != 0, it.settled != 0)

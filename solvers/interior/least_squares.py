@@ -14,7 +14,7 @@ from ...hypergraph.assembly.structs import FULL_CURVATURE
 from ...hypergraph.native import compiled, scalar_loops
 from ..kkt.factor import largest
 from .line_search import search, try_step
-from .newton import factor_and_solve, newton_step, take_step
+from .newton import factor_and_solve, newton_step, solve_step, take_step
 from .state import Iterate, linearise
 
 # A step is slow if it leaves more than these shares of the cost and of the last step's length.
@@ -27,6 +27,9 @@ _LONGEST_WAIT = 32
 _LEAP, _RECOVERY = 1e4, 0.25
 # In a fit with fewer parameters, a leap tends to end at another minimum.
 _MANY = 30
+# From this size on, a factorisation is most of an iteration. A step that leaves more than this
+# share of the cost has hardly changed the matrix.
+_LARGE, _NEARLY = 1000, 0.99
 
 
 @scalar_loops
@@ -115,6 +118,25 @@ def _damped_step(it: Iterate) -> bool:
     return False
 
 
+@scalar_loops
+def _step_on_old_factors(it: Iterate) -> bool:
+    """Take a full step with the last matrix, unless that would slow the convergence."""
+    solve_step(it, it.c, True, False)
+    length = largest(it.step, it.s.p.n)
+    if not (length < _LENGTH_LEFT * it.last_length and search(it, 1.0)):
+        return False
+    it.last_length = length
+    return True
+
+
+@compiled
+def _may_keep_factors(it: Iterate) -> bool:
+    """Tell whether the last step on a large, unconstrained graph was full and gained little."""
+    p = it.s.p
+    is_plain = p.n >= _LARGE and not p.m and not it.bounds and it.damping == 0
+    return is_plain and it.alpha == 1 and it.cost > _NEARLY * it.last_cost
+
+
 @compiled
 def _return_to_gauss_newton(it: Iterate) -> None:
     it.curvature_wanted, it.slow_steps = it.s.approximation, 0
@@ -136,6 +158,9 @@ def least_squares_step(it: Iterate) -> bool:
         _return_to_gauss_newton(it)
         if not linearise(it, it.curvature_wanted):
             return False
+    elif it.has_factors and _may_keep_factors(it) and _step_on_old_factors(it):
+        return True
+    it.last_cost = it.cost
     if not _damped_step(it):
         it.curvature_wanted, it.switches = FULL_CURVATURE, 0
         return linearise(it, FULL_CURVATURE) and newton_step(it) and search(it, 0.0)

@@ -118,6 +118,7 @@ class Iterate(Struct):
     slow_steps: int
     wait: int  # how many slow Gauss-Newton steps come before a try of Newton's
     last_length: float
+    last_cost: float  # where the factors were made
     damping: float
     least_damping: float
     may_leap: int  # whether a full step may raise the cost for a while

@@ -214,7 +214,8 @@ def test_a_new_search_follows_when_all_else_fails():
 def test_with_no_plan_for_a_new_target_the_old_plan_is_dropped():
     mpc = TrackingMPC(MASS, 10, 0.1, 1, 0.1, **LIMITED)
     mpc.step([0, 0], [1, 0])
-    with failing("continued", "solved", "searched"):
+    gives_up = mock.patch.object(Replanner, "stepped", return_value=None)
+    with gives_up, failing("continued", "solved", "searched"):
         assert mpc.step([0.005, 0.1], [1, 0]).status == "previous_plan"
         command = mpc.step([0.02, 0.2], [-5, 0])
     assert (command.status, command.plan, command.u[0]) == ("no_plan", None, 0)
