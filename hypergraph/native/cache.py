@@ -38,6 +38,11 @@ class Cache(FunctionCache):
         stamp = self._impl.locator.get_source_stamp()
         self._cache_file = _CacheFiles(self._cache_path, self._impl.filename_base, stamp)
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether no code has been stored."""
+        return not self._cache_file._load_index()
+
     def save_overload(self, signature: Any, result: Any) -> None:
         """Store the code if the disk takes it."""
         with contextlib.suppress(OSError):

@@ -1,14 +1,14 @@
 """Compile annotated functions, and keep entry points in a disk cache."""
 
-import contextlib
 import ctypes
+import functools
 import gc
 import hashlib
 import sys
 import types
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast, get_type_hints
+from typing import Any, ClassVar, TypeVar, cast, get_type_hints
 
 from numba.core.ccallback import CFunc
 from numba.core.codegen import JITCodeLibrary
@@ -17,12 +17,19 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.extending import _Intrinsic
 from numba.core.registry import CPUDispatcher
 
-from . import lowering, records
+from . import ahead, lowering, records
 from .cache import Cache
 from .lowering import numba_type
 from .records import Struct
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+# These serve arrays, closures and literals, of which compiled code here has none. They would take
+# a tenth of the time.
+_IDLE_PASSES = (
+    "WithLifting", "InlineClosureLikes", "RewriteSemanticConstants", "DeadBranchPrune",
+    "MakeFunctionToJitFunction", "InlineInlinables", "FindLiterallyCalls", "LiteralUnroll",
+    "LiteralPropagationSubPipelinePass", "InlineOverloads", "NopythonRewrites",
+)  # fmt: skip
 
 
 def _signature(function: Callable[..., Any]) -> Any:
@@ -53,6 +60,12 @@ class _Fragment(JITCodeLibrary):
 
 
 class _Pipeline(Compiler):
+    def define_pipelines(self) -> list[Any]:
+        (manager,) = super().define_pipelines()
+        manager.passes = [item for item in manager.passes if item[0].__name__ not in _IDLE_PASSES]
+        manager.finalize()
+        return [manager]
+
     def compile_extra(self, function: Any) -> Any:
         context = self.state.targetctx
         self.state.library = _Fragment(context.codegen(), function.__name__)
@@ -128,6 +141,16 @@ class Entry:
     reach it through `address`.
     """
 
+    _large: ClassVar[list["Entry"]] = []
+    _assistant: ClassVar[ahead.Assistant | None] = None
+    _has_compiled: ClassVar[bool] = False
+
+    @classmethod
+    def large(cls, function: Callable[[Any, int], int]) -> "Entry":
+        """Make an entry that a first run will probably need, and that is slow to compile."""
+        cls._large.append(entry := cls(function))
+        return entry
+
     def __init__(self, function: Callable[[Any, int], int]) -> None:
         self._function = function
         self._native: Any = None
@@ -151,11 +174,34 @@ class Entry:
                 self._native = prototype(self._code.address)
         return self._native
 
-    def _compile(self) -> Any:
-        function = self._function
+    @property
+    def _name(self) -> str:
+        return f"{self._function.__module__}.{self._function.__name__}"
+
+    @functools.cached_property
+    def _cache(self) -> Cache | None:
         # numba notices edits to the function's own file only. The name keys the cache, so a
         # digest in the name extends that to everything the function reaches.
+        function = self._function
         function.__qualname__ = f"{function.__name__}_{_digest(function)}"
+        try:
+            return Cache(function)
+        except RuntimeError:  # No folder is writable.
+            return None
+
+    def _start_assistant(self) -> None:
+        """Have the other large entries compiled while this process is busy."""
+        Entry._has_compiled = True
+        others = [e._name for e in self._large if e is not self and e._cache and e._cache.is_empty]
+        if others and ahead.is_possible():
+            Entry._assistant = ahead.Assistant(others)
+
+    def _compile(self) -> Any:
+        function, cache = self._function, self._cache
+        if not Entry._has_compiled and (cache is None or cache.is_empty):
+            self._start_assistant()
+        if Entry._assistant is not None:
+            Entry._assistant.wait_for(self._name)
         options = {"error_model": "numpy", "_nrt": False, "boundscheck": False}
         # The compiler makes millions of objects, and collecting them takes a fifth of its time.
         collecting = gc.isenabled()
@@ -163,9 +209,7 @@ class Entry:
         try:
             signature = _signature(function)
             code = CFunc(function, (signature.args, signature.return_type), {}, options)
-            # numba raises this if no folder is writable.
-            with contextlib.suppress(RuntimeError):
-                code._cache = Cache(function)
+            code._cache = cache or code._cache
             code.compile()
             return code
         finally:

@@ -237,7 +237,7 @@ def _probe(it: Iterate) -> int:
     return CONVERGED if excess_over_limits(it) <= _LENIENCY else STALLED
 
 
-@Entry
+@Entry.large
 def advance(it: Iterate, task: int) -> int:
     """Start or resume the iteration, and run until it ends or its slice of time is over."""
     pause, first = now(it.s.clock) + it.slice, task != RESUME

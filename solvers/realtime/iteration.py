@@ -225,7 +225,7 @@ def _iterate(it: Iterate) -> int:
     return RUNNING
 
 
-@Entry
+@Entry.large
 def advance(it: Iterate, task: int) -> int:
     """Begin or resume a step, and run until it ends or its slice of time is over."""
     s = it.s

@@ -2,6 +2,10 @@ import os
 import subprocess
 import sys
 
+import pytest
+
+from hyperocp.hypergraph.native.ahead import is_possible
+
 CALLEE = """
 from hyperocp.hypergraph.native import compiled
 
@@ -43,3 +47,24 @@ def test_the_disk_cache_follows_an_edit_to_a_callee_and_mends_damaged_files(tmp_
     assert [answer(2), answer(2)] == [(12, True), (12, False)]
     damage("*.nbc", lambda data: data[:500] + bytes(200) + data[700:])
     assert answer(2) == (12, True)
+
+
+LARGE = (
+    CALLER
+    + """
+@Entry.large
+def twice(box: Box, task: int) -> int:
+    return 2 * task
+"""
+)
+
+
+@pytest.mark.skipif(not is_possible(), reason="needs two cores")
+def test_a_second_process_compiles_a_large_entry_ahead(tmp_path):
+    (tmp_path / "callee.py").write_text(CALLEE.format(1))
+    (tmp_path / "caller.py").write_text(LARGE)
+    script = "from caller import *; print(run(Box(), 1), twice(Box(), 4), twice._code.cache_hits)"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    environment["PYTHONPATH"] = str(tmp_path)
+    printed = subprocess.check_output([sys.executable, "-B", "-c", script], env=environment)
+    assert printed.split() == [b"2", b"8", b"1"]
