@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := hypergraph solvers plants controllers benchmarks
 
-.PHONY: demo test check docs portability clean
+.PHONY: demo test check docs pictures portability clean
 
 demo: $(VENV)/.product
 	$(BIN)/hyperocp demo
@@ -23,6 +23,9 @@ check: $(VENV)/.tools
 
 docs: $(VENV)/.tools
 	$(BIN)/mkdocs build --strict --quiet
+
+pictures: $(VENV)/.tools
+	$(BIN)/python docs/site/pictures.py
 
 # Too slow for CI, and needs qemu-user. CHECKS picks among resolve, floors, no-avx and aarch64.
 portability: $(BIN)/pip

@@ -204,7 +204,7 @@ def reproduce(names: tuple[str, ...], quick: bool, out: Path) -> None:
 )
 @click.option(
     "--integrator",
-    type=click.Choice(["euler", "backward_euler", "trapezoidal", "rk4"]),
+    type=click.Choice(["euler", "backward_euler", "trapezoidal", "rk4", "radau"]),
     default="euler",
     show_default=True,
     help="The rule for one interval.",

@@ -42,8 +42,8 @@ class Solver(abc.ABC):
         In seconds, compilation left out.
     derivatives : {"auto", "exact", "differences"}
         "exact" differentiates the trace of each function. "auto" does so where that is cheaper.
-        Both take differences of a function that has no trace. "auto" is the
-        default of `Auto` and `InteriorPoint`, and "differences" that of the others.
+        Both take differences of a function that has no trace. "auto" is the default of `Auto`
+        and `InteriorPoint`, and "differences" that of the others.
     differences : {"accurate", "paper"}
         Steps that follow each variable's scale, or the paper's 1e-9 and 1e-2.
     exact : bool

@@ -16,7 +16,7 @@ from .measure import Rows, at_most, disagreement, race
 from .peers import ClosedLoopPeer
 
 _FIRST_N = 50
-_GOALS = {"fatrop": 4, "ipopt": None}
+_GOALS = {"fatrop": 10, "ipopt": None}
 # Reshaping may take this share of a step, or this many seconds if that is more.
 _SHARE, _FLOOR = 0.1, 20e-6
 

@@ -63,10 +63,8 @@ def ipopt_solvers(
     for N in horizons:
         width = case.states + case.inputs
         w = ca.SX.sym("w", N * width + case.states + 1)
-        x_at, u_at = (
-            _slots(0, case.states, width, N + 1),
-            _slots(case.states, case.inputs, width, N),
-        )
+        x_at = _slots(0, case.states, width, N + 1)
+        u_at = _slots(case.states, case.inputs, width, N)
         x, u, dt = [w[at] for at in x_at.T.tolist()], [w[at] for at in u_at.T.tolist()], w[-1]
         rows, equality = [], []
         for k in range(N):

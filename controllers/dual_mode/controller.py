@@ -168,11 +168,8 @@ class DualMode:
         if region is not None and (command is None or switch.yields_after(region, command)):
             command = self._lqr_command(region.law.input(offset), held, entering)
         assert command is not None
-        self._switch, self._last_region, self._target_move = (
-            switch,
-            region,
-            move or self._target_move / 2,
-        )
+        self._switch, self._last_region = switch, region
+        self._target_move = move or self._target_move / 2
         self._last_input, self._last_dt = np.array(command.u, dtype=float), command.dt
         self._time = now
         command.cpu_time = perf_counter() - started

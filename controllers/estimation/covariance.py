@@ -49,10 +49,8 @@ def _triangularize(matrix: Floats, rows: int, size: int) -> None:
                 cosine, sine = pivot[column] / length, other[column] / length
                 for k in range(column, size):
                     first, second = pivot[k], other[k]
-                    pivot[k], other[k] = (
-                        cosine * first + sine * second,
-                        cosine * second - sine * first,
-                    )
+                    pivot[k] = cosine * first + sine * second
+                    other[k] = cosine * second - sine * first
                 other[column] = 0.0
 
 
@@ -83,11 +81,8 @@ def _measure(f: _Filter, weights: Floats, spread: Floats) -> None:
 
     With T'T = I + (weighted slopes of the outputs)'(the same), the spread becomes S / T.
     """
-    n, seen, root = (
-        f.size,
-        tail(f.slopes, (2 * f.size + f.count) * f.size),
-        tail(f.found, f.size**2),
-    )
+    n = f.size
+    seen, root = tail(f.slopes, (2 * n + f.count) * n), tail(f.found, n * n)
     for k in range(n * n):
         f.stack[k] = 1.0 if k % (n + 1) == 0 else 0.0
     for k in range(f.count * n):

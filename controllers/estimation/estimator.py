@@ -286,9 +286,8 @@ class Estimator:
             parts, done = 2 ** max(self._halvings - 1, 0), 0
             while done < parts:
                 length, allowed = span / parts, _STEP_ERROR if parts < _MOST_STEPS else math.inf
-                if self._step(
-                    data(u, length, t + done * length), math.sqrt(length) * drift, allowed
-                ):
+                interval = data(u, length, t + done * length)
+                if self._step(interval, math.sqrt(length) * drift, allowed):
                     done += 1
                 else:
                     parts, done = 2 * parts, 2 * done

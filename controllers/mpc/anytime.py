@@ -45,8 +45,10 @@ class AnytimeSearch:
                 break
             self._left -= 1
             is_cheaper = plan.converged and plan.tf < to_beat and plan.cost < active.plan.cost
-            if is_cheaper and integration_error(plan) <= max(
-                FAR_OFF, integration_error(active.plan)
-            ):
+            if is_cheaper and _is_as_accurate(plan, active.plan):
                 return plan
         return None
+
+
+def _is_as_accurate(plan: Plan, other: Plan) -> bool:
+    return integration_error(plan) <= max(FAR_OFF, integration_error(other))

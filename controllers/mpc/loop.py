@@ -138,11 +138,9 @@ class Loop(abc.ABC):
     def reset(self, last_input: Any = None) -> None:
         """Start again at time 0, with a fresh horizon. Rate limits hold against `last_input`."""
         plant = self._definition.plant
-        self._u = (
-            None
-            if last_input is None
-            else as_measurement(last_input, "last_input", plant.input_names)
-        )
+        if last_input is not None:
+            last_input = as_measurement(last_input, "last_input", plant.input_names)
+        self._u: Array | None = last_input
         self._dt = self._t = 0.0
         self._is_running, self._usual = False, None
         self._supervisor = Supervisor(plant.n_states, self._new_timing())
@@ -157,9 +155,8 @@ class Loop(abc.ABC):
         """
         source, self._usual = self._definition._problem(self._points_on_the_way), None
         start = as_measurement(x, "x", source.phases[0].plant.state_names)
-        ends, aim = self._posed(
-            source, _where_defined(source.phases[0], start, self._t), x_target, self._t
-        )
+        start = _where_defined(source.phases[0], start, self._t)
+        ends, aim = self._posed(source, start, x_target, self._t)
         planner = self._prepared(source, ends, aim, thorough=True)
         task = self._task(ends, aim, planner.problem.counts[0], math.inf, phase=0)
         if self._deadline:
@@ -167,9 +164,8 @@ class Loop(abc.ABC):
             planner.limit_first_input(source.phases[0].u_bounds)
             rehearsal = Supervisor(len(start), self._new_timing())
             active, status = rehearsal.choose(planner, task)
-            planner.prepared = (
-                active.plan if active and status in ("optimal", "longer_horizon") else None
-            )
+            is_usable = status in ("optimal", "longer_horizon")
+            planner.prepared = active.plan if active and is_usable else None
 
     def _prepared(self, source: Problem, ends: Ends, aim: Ends, thorough: bool) -> Replanner:
         """Return the graphs for the problem as it is now."""
@@ -229,13 +225,10 @@ class Loop(abc.ABC):
         measured = as_measurement(x, "x", phase.plant.state_names)
         held = self._dt if elapsed is None else as_positive(elapsed, "elapsed", zero=True)
         now = self._t + held * self._is_running if t is None else as_time(t)
-        usual, self._usual = self._usual, None
+        usual, self._usual = None if self._deadline else self._usual, None
         given = 0.0 if t is None else now
-        if (
-            usual
-            and not self._deadline
-            and (active := usual.take(source, measured, x_target, held, given))
-        ):
+        active = usual and usual.take(source, measured, x_target, held, given)
+        if active:
             plan, self._u = active.plan, active.plan._first_input()
             command = Command(self._u.copy(), plan.dt, plan.N, "mpc", active.status, 0.0, plan)
             self._usual = usual if self._allows_usual_step(plan, held) else None
@@ -325,7 +318,7 @@ class Loop(abc.ABC):
             u, dt = u if holds else phase.resting_input, memory.hold_time(bounds)
             return Command(u, dt, task.N, "mpc", status, 0.0, None, _MESSAGES[status])
         plan, message = active.plan, self._supervisor.timing.message
-        if status == "previous_plan" or active.age > 0 and status == "optimal":
+        if status == "previous_plan" or (status == "optimal" and active.age > 0):
             message = "" if status == "optimal" else _MESSAGES[status]
             u = active.input(float(elapsed) if phase.limits_rates and elapsed else None)
             left = float(plan.time[active.due + 1] - plan.time[0]) - active.age

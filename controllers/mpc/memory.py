@@ -54,10 +54,9 @@ def has_same_settings(plan: Plan, problem: Problem) -> bool:
             now |= {f"{key} {i}": item._value for i, item in read if isinstance(item, Parameter)}
         if phase.plant.params is not None and phase.param_bounds is None:
             now["params"] = phase.plant.params
-        if any(
-            (layout.data[key].rows((plan.solution.values,), 1) != now[key]).any() for key in now
-        ):
-            return False
+        for key, value in now.items():
+            if (layout.data[key].rows((plan.solution.values,), 1) != value).any():
+                return False
     return True
 
 

@@ -101,10 +101,8 @@ class QuadraticProblem(OptimalControl):
         if (np.abs(changes := np.diff(reference)) > 0).any():
             known = np.where(counts, reference, rest[:, None])
             share = 0.0 if phase.plant.dt else 0.5
-            middles, time = (
-                known[:, :-1] + share * np.diff(known),
-                t + dt * (np.arange(self.N) + share),
-            )
+            middles = known[:, :-1] + share * np.diff(known)
+            time = t + dt * (np.arange(self.N) + share)
             with np.errstate(all="ignore"):
                 # A free state is taken to be at rest, as it is for a set point.
                 rates = np.where(np.isnan(changes), 0.0, changes / dt)

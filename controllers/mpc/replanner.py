@@ -115,6 +115,10 @@ class Replanner:
         self.problem, self._search, self._soft, self.prepared = problem, Search(problem), None, None
         return True
 
+    def first_phase(self, task: Task) -> int:
+        """Return the number of the first phase that is ahead."""
+        return len(self.problem.phases) + 1 - len(task.ends.points)
+
     def phase(self, task: Task) -> Phase:
         """Return the first phase that is ahead."""
         return self.problem.phases[1 - len(task.ends.points)]
@@ -130,7 +134,7 @@ class Replanner:
 
     def remainder(self, task: Task, N: int) -> Problem:
         """Return the phases that are ahead, with N intervals in the first."""
-        return self.problem.from_phase(len(self.problem.phases) + 1 - len(task.ends.points), N)
+        return self.problem.from_phase(self.first_phase(task), N)
 
     def can_soften(self, task: Task) -> bool:
         """Tell whether the problem has anything that could be missed instead."""
@@ -274,10 +278,7 @@ class Replanner:
     def searched(self, task: Task, effort: float = 1.0) -> Plan:
         """Start afresh, on a fresh horizon and then on longer ones if dt is bounded."""
         options = Options(effort, deadline=task.deadline - 0.2 * self.search_seconds)
-        N, first = (
-            max(self.fresh_N(task), task.N),
-            len(self.problem.phases) + 1 - len(task.ends.points),
-        )
+        N, first = max(self.fresh_N(task), task.N), self.first_phase(task)
         while True:
             self.horizon.resize(N, first)
             plan = self._search.run(self.horizon, self._patient, task.ends, options)

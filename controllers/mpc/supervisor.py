@@ -51,9 +51,8 @@ class Supervisor:
         memory = self.memory
         if self.timing.arrives and (key := ends.target.tobytes()) != self._target_key:
             earlier, self._target, self._target_key = self._target, ends.target, key
-            if not is_near(
-                planner.problem.phases[0].plant, ends.target, earlier, NEARBY * memory.scales
-            ):
+            plant = planner.problem.phases[0].plant
+            if not is_near(plant, ends.target, earlier, NEARBY * memory.scales):
                 self.forget_plan()
         for running in (memory.active, memory.unfinished, memory.escape):
             if running is not None:
@@ -136,14 +135,12 @@ class Supervisor:
         last = memory.active
         is_fresh = last is None or status == "new_search"
         if is_fresh:
-            memory.scales = np.maximum(
-                memory.scales, np.max([s.states for s in plan._scales], axis=0)
-            )
+            memory.scales = np.max([memory.scales, *(s.states for s in plan._scales)], axis=0)
             memory.usual_dt = max(memory.usual_dt, plan.dt if plan.tf > 1e-9 else 0.0)
         anytime = self._anytime
         if is_fresh or self._pending or memory.unfinished or memory.is_compromised:
             self.forget_attempts()
-        if self.timing.arrives and task.deadline < math.inf and plan._problem.has_free_time:  # type: ignore[union-attr]
+        if task.deadline < math.inf and plan._problem and plan._problem.has_free_time:
             # A plan that was found in a hurry may be far from the fastest.
             is_doubtful = is_fresh or (last is not None and plan.tf > DETOUR * last.plan.tf)
             self._anytime = AnytimeSearch() if is_doubtful else anytime

@@ -26,6 +26,8 @@ from .task import Task
 from .timing import FewestSteps, Shortening, Timing
 from .watchdog import Watchdog
 
+_NOT_CLOSER = "The loop is not getting closer to its target; the model may be off, see margin."
+
 
 class TimeOptimalMPC(Loop):
     """Solve a minimum-time problem at each step, and apply its first input for its own dt.
@@ -91,14 +93,10 @@ class TimeOptimalMPC(Loop):
         if not isinstance(problem, Solvable):
             raise ModelError(f"problem must be a MinimumTime or Phases, not {problem!r}")
         self._via = as_via(via)
-        self._points_on_the_way = self._via and len(self._via)  # type: ignore[assignment]
+        self._points_on_the_way = len(self._via) if self._via else None
         stated = problem._problem(self._points_on_the_way)
         plant, N = stated.phases[-1].plant, stated.counts[-1]
-        if (
-            not stated.has_free_time
-            and problem._fewest_steps(stated) is None
-            and not stated.is_minimum_time
-        ):
+        if not (stated.has_free_time or stated.is_minimum_time or problem._fewest_steps(stated)):
             raise ModelError("problem must have a free duration; use MPC for a fixed one")
         if len({phase.plant.n_inputs for phase in stated.phases}) > 1:
             raise ModelError("problem must have the same number of inputs in all phases")
@@ -109,9 +107,8 @@ class TimeOptimalMPC(Loop):
         if N_max is None:
             N_max = getattr(adaptation, "N_max", longest + min(3 * longest, 1000))
         self._N_max = most = check_size(plant, N_max, "N_max")
-        self._N_min = (
-            min(1 if plant.dt else 3, N, most) if N_min is None else as_count(N_min, "N_min")
-        )
+        usual = min(1 if plant.dt else 3, N, most)
+        self._N_min = usual if N_min is None else as_count(N_min, "N_min")
         self._finishes = N_min is None
         if self.N_min > min(N, most):
             raise ModelError(
@@ -213,11 +210,7 @@ class TimeOptimalMPC(Loop):
     def _command(self, task: Task, phase: Phase, choice: Choice, elapsed: float | None) -> Command:
         command = super()._command(task, phase, choice, elapsed)
         if self._is_stuck:
-            advice = (
-                "The loop is not getting closer to its target; the model may be off, see margin."
-            )
-            command.message = f"{advice} {command.message}".strip()
-            command.status = (
-                "no_progress" if command.status in ("optimal", "unfinished") else command.status
-            )
+            command.message = f"{_NOT_CLOSER} {command.message}".strip()
+            if command.status in ("optimal", "unfinished"):
+                command.status = "no_progress"
         return command

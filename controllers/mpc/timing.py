@@ -150,7 +150,7 @@ class Shortening(Timing):
 
     def warm_start(self, planner: Replanner, active: ActivePlan, task: Task) -> Plan:
         """Take the plan's tail as it lies, or resample it if N or the time is off its grid."""
-        plan, first = active.plan, len(planner.problem.phases) + 1 - len(task.ends.points)
+        plan, first = active.plan, planner.first_phase(task)
         age, duration, N = active.within(first)
         passed, dt = N - task.N, plan.dt if first == plan._first else duration / N
         on_its_grid = 0 <= passed <= 1 and abs(age - passed * dt) <= 0.5 * dt
@@ -162,11 +162,7 @@ class Shortening(Timing):
             line = straight_line(planner.problem, task.ends, planner.counts(task, task.N), tick)
             return planner.solved(line, task)
         guess = planner.rest(active, task)
-        return (
-            planner.solved(guess, task)
-            if planner.iterations is None
-            else planner.iterated(guess, task)
-        )
+        return planner.iterated(guess, task) if planner.iterations else planner.solved(guess, task)
 
     def revised(
         self, memory: Memory, planner: Replanner, task: Task, found: Candidate
@@ -220,12 +216,8 @@ class Shortening(Timing):
         A small error that the intervals before a waypoint cannot mend is better left as it is.
         """
         found = UseReserve().attempt(memory, planner, task)
-        if (
-            found
-            and found.plan
-            and found.plan.converged
-            and not self._is_detour(memory, last, found.plan)
-        ):
+        plan = found and found.plan
+        if found and plan and plan.converged and not self._is_detour(memory, last, plan):
             return self._followed(found, task)
         can_mend_later = len(task.ends.points) > 2 or task.N > self._N_min
         if can_mend_later and memory.is_on_plan(planner, task):
@@ -241,18 +233,14 @@ class Shortening(Timing):
     @staticmethod
     def _is_detour(memory: Memory, last: ActivePlan, plan: Plan) -> bool:
         age, duration, _ = last.within(memory.phase)
-        return (plan.tf if len(plan._counts) == 1 else plan._durations()[0]) > DETOUR * (
-            duration - age
-        )
+        needed = plan.tf if len(plan._counts) == 1 else plan._durations()[0]
+        return needed > DETOUR * (duration - age)
 
     def _cut(self, planner: Replanner, plan: Plan, task: Task) -> Plan:
         """Return a plan on just the ticks that the move needs, if dt rests on its lower bound."""
         N, leg, least = plan._counts[0], planner.horizon.legs[0], self._schedule.N_min
-        if (
-            N <= least
-            or task.time_left < WORTH_STARTING
-            or not self._schedule.would_shrink(N, plan.dt)
-        ):
+        may_shrink = N > least and self._schedule.would_shrink(N, plan.dt)
+        if not may_shrink or task.time_left < WORTH_STARTING:
             return plan
         tick, longest = leg.phase.dt_bounds
         leg.limit_dt(0.5 * tick * least / N, longest)

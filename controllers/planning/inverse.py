@@ -32,10 +32,8 @@ def inputs_for(phase: Phase, x: Array, rates: Array, u: Array, t: Array | float 
         norms[~counts] = 1.0
         slopes, misses = (np.where(counts, part, 0.0) / norms for part in (slopes, misses))
         normal = slopes.mT @ slopes + 1e-10 * np.eye(inputs)
-        before, u = (
-            u,
-            (u + np.linalg.solve(normal, slopes.mT @ misses)[..., 0].T).clip(lower, upper),
-        )
+        step = np.linalg.solve(normal, slopes.mT @ misses)[..., 0].T
+        before, u = u, (u + step).clip(lower, upper)
         if np.abs(u - before).max() <= 1e-3 * np.abs(u).max():
             break
     return u

@@ -210,8 +210,7 @@ class _Estimator:
             self._routine = phase.dynamics.routine(sample)
         self._code = current_kernel(self._routine)
         if params is not None:
-            own = guess.params is not None and phase.param_bounds is not None
-            s.params = guess.params if own else params  # type: ignore[assignment]
+            s.params = params if guess.params is None or not phase.param_bounds else guess.params
         s.kernel, s.N, s.t_start = self._code.address, len(guess.steps), t_start
         s.steps, s.x, s.u = map(np.ascontiguousarray, guess[:3])
         s.share, s.cautious = _SOLVED_SHARE if solved else COLD_SHARE, cautious

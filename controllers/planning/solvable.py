@@ -80,9 +80,8 @@ class Solvable(abc.ABC):
             planner = OpenLoop(problem, self._solver, self._fewest_steps(problem))
             self._planners[len(problem.phases)] = planner
         start = as_state(x_start, "x_start", problem.phases[0].plant.state_names)
-        t_start = (
-            t_start if type(t_start) is float and t_start == 0 else as_time(t_start, "t_start")
-        )
+        if type(t_start) is not float or t_start:
+            t_start = as_time(t_start, "t_start")
         return planner, problem.ends(start, x_target, via, t_start)
 
     def build(
@@ -180,10 +179,8 @@ class Solvable(abc.ABC):
         """
         if not isinstance(plan, Plan):
             raise ModelError(f"plan must be a Plan, not {plan!r}")
-        tolerance, problem = (
-            as_positive(tolerance, "tolerance"),
-            self._problem(len(plan._counts) - 1),
-        )
+        tolerance = as_positive(tolerance, "tolerance")
+        problem = self._problem(len(plan._counts) - 1)
         report: Any = None
         for doublings in range(_DOUBLINGS + 1):
             try:

@@ -36,9 +36,10 @@ class Starts:
     def __init__(
         self, problem: Problem, ends: Ends, seed: int = 0, lanes: int = LANES, narrow: bool = False
     ) -> None:
-        self.problem, self._ends = problem, ends
+        self.problem, self.ends = problem, ends
         self._points, self._seed, self._draws = anchors(problem, ends), seed, 0
         self._samplers: list[Sampler] = []
+        self._steady: list[Array] = []
         t, free_start = ends.t_start, np.isnan(ends.start)
         with np.errstate(all="ignore"):
             for k, (phase, N) in enumerate(zip(problem.phases, problem.counts, strict=True)):
@@ -52,6 +53,10 @@ class Starts:
                 t += LIKELY * self._samplers[-1].time_scale
         self.time_scales = np.array([sampler.time_scale for sampler in self._samplers])
 
+    def with_inputs(self, narrow: bool) -> Starts:
+        """Return new guesses for these ends. If `narrow`, a wide bound counts as none."""
+        return Starts(self.problem, self.ends, self._seed, self._samplers[0].lanes, narrow)
+
     @property
     def is_stiff(self) -> bool:
         """Whether RK4 would be unstable on the problem's grid, even for the shortest plan."""
@@ -64,15 +69,12 @@ class Starts:
         if not steady:
             return path
         return tuple(
-            leg._replace(
-                inputs=held + np.linspace(0.0, 1.0, len(leg.steps))[:, None] * (last - held)
-            )
-            for leg, (held, last) in zip(path, self._steady_inputs(), strict=True)
+            leg._replace(inputs=np.linspace(first, last, len(leg.steps)))
+            for leg, (first, last) in zip(path, self._steady_inputs(), strict=True)
         )
 
     def _steady_inputs(self) -> list[Array]:
-        if "_steady" not in vars(self):
-            self._steady = []
+        if not self._steady:
             for k, sampler in enumerate(self._samplers):
                 phase, x = sampler.phase, np.array(self._points[k : k + 2]).T
                 u = inputs_for(phase, x, np.zeros_like(x), phase.resting_input, sampler.leg.t)
@@ -91,7 +93,7 @@ class Starts:
         uniform = all(isinstance(phase.grid, str) for phase in self.problem.phases)
         return regridded(path, self.problem, counts, always=not uniform)
 
-    def lines_under_constant_inputs(
+    def under_constant_inputs(
         self, count: int, counts: Sequence[int], durations: Array
     ) -> list[Path]:
         """Return the line with random inputs, each from the middle half of its range."""
@@ -113,10 +115,9 @@ class Starts:
         if not any(term.is_state_constraint for s in self._samplers for term in s.leg.terms):
             return []
         line = self.line(counts, durations, steady=True)
-        rows = zip(
-            self._samplers, line, estimate_scales(self.problem, line, self._ends), strict=True
-        )
-        lattices = [Lattice(sampler.leg, leg, scales.states) for sampler, leg, scales in rows]
+        scales = estimate_scales(self.problem, line, self.ends)
+        rows = zip(self._samplers, line, scales, strict=True)
+        lattices = [Lattice(sampler.leg, leg, sizes.states) for sampler, leg, sizes in rows]
         random, pairs = self._random(), list(zip(lattices, line, strict=True))
         return [
             tuple(lattice.detour(random) if lattice else leg for lattice, leg in pairs)
@@ -133,7 +134,7 @@ class Starts:
         """
         random, paths = self._random(), []
         middle = self.line(counts, np.sqrt(shortest * longest), steady=True)
-        scales = estimate_scales(self.problem, middle, self._ends)
+        scales = estimate_scales(self.problem, middle, self.ends)
         for share in random.random(count).tolist():
             line = self.line(counts, shortest * (longest / shortest) ** share, steady=True)
             rows = zip(line, self.problem.phases, scales, strict=True)

@@ -24,7 +24,7 @@ from ...hypergraph import Function, ModelError
 from ...hypergraph.arguments import as_choice
 from ...hypergraph.kernels.snapshot import Snapshot
 from ...plants import Plant
-from ..planning.search import limit_threads
+from ..planning.batches import limit_threads
 from ..planning.solvable import Solvable
 from ..problem.plan import Plan
 from ..simulation.loop import simulate

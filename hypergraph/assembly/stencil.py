@@ -85,11 +85,8 @@ def build_stencil(recipe: Recipe) -> Stencil:
     stencil.term_output, stencil.term_input = terms[:2].astype(np.int64, order="C")
     stencil.term_slope = terms[2].copy()
 
-    stencil.axes, stencil.axis_input, stencil.is_axis = (
-        len(recipe.axes),
-        recipe.axes,
-        recipe.is_axis,
-    )
+    stencil.axes = len(recipe.axes)
+    stencil.axis_input, stencil.is_axis = recipe.axes, recipe.is_axis
     stencil.axis_curved = np.asarray(recipe.reads.any(axis=1))
     stencil.entry_start = np.concatenate([[0], np.cumsum(recipe.entries.sum(axis=1))]).astype(
         np.int64

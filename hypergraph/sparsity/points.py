@@ -48,10 +48,8 @@ def _flat_values(view: View, at: Any) -> tuple[Array, Any]:
     if isinstance(at, Mapping):
         for vertex, value in at.items():
             span = _span(view.graph, vertex, (Vertex, VertexArray), "at")
-            values[span], given[span] = (
-                as_attribute("value", value, vertex.name, vertex.shape),
-                True,
-            )
+            values[span] = as_attribute("value", value, vertex.name, vertex.shape)
+            given[span] = True
     elif hasattr(at, "values") and hasattr(at, "multipliers"):
         if getattr(at, "graph", view.graph) is not view.graph or len(at.values) != len(values):
             raise ModelError("at is a solution of another graph, or the graph has changed since")

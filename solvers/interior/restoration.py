@@ -18,10 +18,8 @@ def enter_restoration(it: Iterate) -> None:
     it.normal_variables, it.normal_bounds = it.variables, it.bounds
     # The two phases can undo each other's work for ever, unless each turn must beat the last.
     repeated = it.restorations >= _FREE_TURNS
-    it.normal_mu, it.normal_theta = (
-        it.mu,
-        min(it.theta, 0.9 * it.normal_theta) if repeated else it.theta,
-    )
+    it.normal_mu = it.mu
+    it.normal_theta = min(it.theta, 0.9 * it.normal_theta) if repeated else it.theta
     it.restoring, it.restorations = 1, it.restorations + 1
     mu = it.mu = max(it.mu, largest(it.c, p.m))
     for j in range(p.n):

@@ -33,11 +33,8 @@ class Subproblem(Struct):
 def copy_step(q: Subproblem, source: Step, into: Step) -> None:
     """Copy one step into another."""
     for k in range(q.size):
-        into.primal[k], into.dual[k], into.side[k] = (
-            source.primal[k],
-            source.dual[k],
-            source.side[k],
-        )
+        into.primal[k], into.dual[k] = source.primal[k], source.dual[k]
+        into.side[k] = source.side[k]
 
 
 @scalar_loops

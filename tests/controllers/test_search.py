@@ -10,7 +10,7 @@ from scipy.interpolate import BarycentricInterpolator
 
 from hyperocp.benchmarks.problems import AWKWARD, FURTHER, PUBLISHED
 from hyperocp.controllers import MinimumTime
-from hyperocp.controllers.planning import search
+from hyperocp.controllers.planning import batches
 from hyperocp.hypergraph import ModelError, SlowFunctionWarning
 from hyperocp.plants import Plant
 from hyperocp.solvers import SolveError
@@ -36,9 +36,9 @@ def test_the_search_finds_the_best_known_plan(case):
 
 def test_threads_do_not_change_the_plan(monkeypatch):
     case, plans = AWKWARD[0], []
-    monkeypatch.setattr(search, "_WORTH_A_THREAD", -1.0)
+    monkeypatch.setattr(batches, "_WORTH_A_THREAD", -1.0)
     for threads in (1, 3):
-        monkeypatch.setattr(search._threads, "most", threads)
+        monkeypatch.setattr(batches._threads, "most", threads)
         plans.append(case.build().solve(case.start, case.target))
     np.testing.assert_array_equal(plans[0].inputs, plans[1].inputs)
 
