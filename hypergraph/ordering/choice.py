@@ -11,7 +11,7 @@ from ..assembly.structs import Arrays
 from ..errors import ModelError
 from ..native import Ints
 from .amd import approximate_minimum_degree, order_further
-from .dissection import nested_dissection
+from .dissection import can_dissect, nested_dissection
 from .pattern import Pattern, connect, contracted, expanded, pairs_per_edge, pattern_of
 from .riccati import Elimination, eliminate, order_exactly, order_of
 from .stopwatch import Stopwatch
@@ -82,7 +82,8 @@ def _order_large(g: Pattern, watch: Stopwatch) -> Tree:
     watch.check()
     work, links = size_of(best)[1], _links_for_metis(start, neighbours)
     # METIS cannot be interrupted, so it runs only if it will end in time.
-    if work > _DISSECTION_COST * links and watch.left() > _DISSECTION_SECONDS * links:
+    in_time = watch.left() > _DISSECTION_SECONDS * links
+    if work > _DISSECTION_COST * links and in_time and can_dissect():
         other = _tree(g, leaders[nested_dissection(start, neighbours, weight)])
         best = other if size_of(other)[1] < work else best
     return best

@@ -1,8 +1,15 @@
 """Nested dissection, by METIS (Karypis and Kumar, 1998)."""
 
+from importlib.util import find_spec
+
 import numpy as np
 
 from ..native import Ints
+
+
+def can_dissect() -> bool:
+    """Whether pymetis is installed: it is required only on the systems that it has wheels for."""
+    return find_spec("pymetis") is not None
 
 
 def nested_dissection(start: Ints, neighbours: Ints, weight: Ints) -> Ints:

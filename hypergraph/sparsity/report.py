@@ -13,6 +13,7 @@ from ..edge_types import EQUALITY
 from ..errors import ModelError
 from ..native import Ints
 from ..ordering.choice import elimination_order
+from ..ordering.dissection import can_dissect
 from .elimination import (
     approximate_minimum_degree,
     column_counts,
@@ -178,9 +179,10 @@ def _orders(view: View, kkt: Any, ordering: Any) -> dict[str, Ints]:
         "reverse Cuthill-McKee": reverse_cuthill_mckee(kkt),
         "minimum degree": minimum_degree(kkt),
         "approximate minimum degree": approximate_minimum_degree(kkt),
-        "nested dissection": nested_dissection(kkt),
-        "hyperocp": ours,
     }
+    if can_dissect():
+        orders["nested dissection"] = nested_dissection(kkt)
+    orders["hyperocp"] = ours
     if not isinstance(ordering, Mapping):
         ordering = {} if ordering is None else {"yours": ordering}
     for name, given in ordering.items():

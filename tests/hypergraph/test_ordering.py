@@ -1,5 +1,7 @@
 """Orderings are judged by their fill, beside SuperLU's minimum degree and closed forms."""
 
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 from hyperocp.benchmarks.problems.meshes import Torsion
 from hyperocp.hypergraph import ModelError, Program, sparsity
 from hyperocp.hypergraph.ordering import choice
+from hyperocp.hypergraph.ordering.dissection import can_dissect
 from hyperocp.hypergraph.ordering.stopwatch import OutOfTime, Stopwatch
 from hyperocp.hypergraph.sparsity.elimination import (
     approximate_minimum_degree,
@@ -18,6 +21,7 @@ from hyperocp.hypergraph.sparsity.elimination import (
 )
 
 quick = settings(max_examples=30, deadline=None, derandomize=True, phases=[Phase.generate])
+needs_metis = pytest.mark.skipif(not can_dissect(), reason="pymetis is not installed")
 
 
 def pattern(first, second, size):
@@ -54,9 +58,11 @@ def test_both_orderings_fill_about_as_little_as_superlu(size, links, seed):
     matrix = pattern(*ends, size)
     reference = entries(matrix, minimum_degree)
     assert entries(matrix, approximate_minimum_degree) <= 1.1 * reference + 5
-    assert entries(matrix, nested_dissection) <= 1.5 * reference + 20
+    if can_dissect():
+        assert entries(matrix, nested_dissection) <= 1.5 * reference + 20
 
 
+@needs_metis
 def test_the_report_shows_both_and_dissection_fills_less_on_a_cube():
     orderings = sparsity.structure_report(Torsion(18, 3).build()[0]).orderings
     amd, metis = (
@@ -72,11 +78,20 @@ def test_your_own_ordering_may_be_called_nested_dissection():
     assert report.orderings["nested dissection"].order.tolist() == list(range(9))
 
 
+@needs_metis
 def test_dissection_is_chosen_only_where_it_saves_work(monkeypatch):
     p = arrays_of(Torsion(24, 3))
     chosen = choice.size_of(choice.choose(p))[1]
     monkeypatch.setattr(choice, "nested_dissection", lambda start, *_: np.arange(len(start) - 1))
     assert chosen < 0.9 * choice.size_of(choice.choose(p))[1] < 10 * chosen
+
+
+def test_without_metis_minimum_degree_orders_every_graph(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    monkeypatch.setattr(choice, "_DISSECTION_COST", 0)
+    orderings = sparsity.structure_report(Torsion(18, 3).build()[0]).orderings
+    assert "nested dissection" not in orderings
+    assert orderings["hyperocp"].fill < 0.4 * orderings["natural"].fill
 
 
 def test_only_a_large_analysis_is_cut_short():

@@ -15,8 +15,9 @@ ROUTES = {
     "narrow": {"_NARROW": 10**6, "_WIDE_EDGE": 10**6, "_LEAST_BUDGET": 10**9},
     "wide": {"_is_narrow": lambda e: False},
     "minimum degree": {"_budget": lambda g: 0, "_DISSECTION_COST": np.inf},
-    "dissection": {"_budget": lambda g: 0, "approximate_minimum_degree": None},
 }
+if choice.can_dissect():
+    ROUTES["dissection"] = {"_budget": lambda g: 0, "approximate_minimum_degree": None}
 
 
 class Job(Struct):
