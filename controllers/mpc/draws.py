@@ -29,10 +29,12 @@ class Draws:
         self, planner: Replanner, task: Task, to_beat: float | None = None
     ) -> Path | None:
         """Return a guess, or None if the step has too little time left to get one."""
+        # Only the lack of a plan is a reason to overrun the deadline.
+        least = WORTH_STARTING if to_beat is None else max(WORTH_STARTING, planner.draw_seconds)
         while not self._drawn:
             # The estimate decays, so that even a deadline too short for a draw lets one through.
             self._seconds *= 0.9
-            if task.time_left < max(self._seconds, WORTH_STARTING):
+            if task.time_left < max(self._seconds, least):
                 return None
             started = time.perf_counter()
             with np.errstate(all="ignore"):

@@ -49,8 +49,8 @@ class Replanner:
         A plan that was found ahead of the first step.
     without_reserve : Problem or None
         The problem with the inputs' full bounds, if `problem` keeps a margin.
-    search_seconds : float
-        About how long the shortest useful search takes.
+    search_seconds, draw_seconds : float
+        About how long the shortest useful search takes, and one batch of its roll-outs.
     starts : Starts
         The guesses for the ends with which the controller was prepared.
     """
@@ -67,7 +67,7 @@ class Replanner:
         self.N_max = N_max or problem.counts[0]
         self.prepared: Plan | None = None
         self.without_reserve: Problem | None = None
-        self.search_seconds = 0.0
+        self.search_seconds = self.draw_seconds = 0.0
         self._patient = without_second_solver(solver)
         self.solver = replace(self._patient, max_iterations=min(solver.max_iterations, ITERATIONS))
         self._search = Search(problem)
@@ -102,11 +102,17 @@ class Replanner:
             started = time.perf_counter()
             solution = self._search.run(self.horizon, brief, task.ends, Options(0.01)).solution
             self.search_seconds = 5 * (time.perf_counter() - started)
+            self.draw_seconds = min(self._timed_draw(task), self._timed_draw(task))
         if solution.status == "invalid_number":
             # If a whole search finds no point at which the functions work, they are at fault.
             solution = self.searched(task).solution
         if solution.status == "invalid_number":
             raise_if_failed(solution)
+
+    def _timed_draw(self, task: Task) -> float:
+        started = time.perf_counter()
+        Starts(self.problem, task.aim, lanes=HURRIED_LANES)
+        return time.perf_counter() - started
 
     def adopt(self, problem: Problem) -> bool:
         """Take over a problem's bounds in place, unless it differs in more than those."""

@@ -7,6 +7,7 @@ enough starts agree, or when its budget is spent.
 
 from __future__ import annotations
 
+import functools
 import math
 import time
 from typing import NamedTuple
@@ -35,8 +36,6 @@ _REAL_N = 1000
 _ROUNDS = 16
 # The starts of one round.
 _ROLL_OUTS, _BENT_LINES, _DETOURS, _CONSTANT_INPUTS = 8, 4, 3, 4
-_COARSE = InteriorPoint(tolerance=1e-5, max_iterations=120)
-_FINE = InteriorPoint(tolerance=1e-7, max_iterations=300)
 # A function that runs through Python gets fewer roll-outs, and this share of the effort.
 _PYTHON_LANES, _PYTHON_EFFORT = 48, 0.25
 # While nothing is found, the search may take this share of its budget.
@@ -99,7 +98,7 @@ class Search:
         with np.errstate(all="ignore"), Progress("searching", 1.0, options.progress) as bar:
             starts = starts or self.starts(horizon, ends, options.seed)
             batches = Batches(self._graphs, horizon, starts.problem, ends, effort, deadline)
-            run = _Run(batches, starts, options._replace(effort=effort, deadline=deadline))
+            run = _Run(batches, starts, options._replace(effort=effort, deadline=deadline), solver)
             guesses = run.guesses(bar)
         solver = batches.bounded(solver, sum(horizon.counts))
         # If all fail, the graph must hold the problem of the plan that is returned.
@@ -110,6 +109,15 @@ class Search:
                 break
         plan.search = run.findings.report()
         return plan
+
+
+@functools.cache
+def _solvers(derivatives: str) -> tuple[Solver, Solver]:
+    """Return the solvers for the coarse grid and for the fine one."""
+    return (
+        InteriorPoint(tolerance=1e-5, max_iterations=120, derivatives=derivatives),
+        InteriorPoint(tolerance=1e-7, max_iterations=300, derivatives=derivatives),
+    )
 
 
 def _for_cost(guess: Path, problem: Problem) -> Path:
@@ -125,8 +133,11 @@ def _for_cost(guess: Path, problem: Problem) -> Path:
 class _Run:
     """The rounds of one call."""
 
-    def __init__(self, batches: Batches, starts: Starts, options: Options) -> None:
+    def __init__(self, batches: Batches, starts: Starts, options: Options, last: Solver) -> None:
         self._batches, self._starts, self._options = batches, starts, options
+        # The other solvers take differences by default, which says nothing about the search.
+        way = last.derivatives if isinstance(last, InteriorPoint) else "auto"
+        self._rough, self._accurate = _solvers(way)
         self._problem, self.findings = starts.problem, Findings()
         self._fine = self._counts(_FINE_N)
 
@@ -162,7 +173,7 @@ class _Run:
         counts = self._problem.counts if max(self._problem.counts) <= _REAL_N else self._fine
         plain = np.full(len(counts), (self._options.tf_guess or 1.0) / len(counts))
         lines = [starts.line(counts, plain), starts.line(counts, durations, steady=True)]
-        findings.note_starts(self._batches.solve(lines, _FINE, (FLOOR,)), findings.direct)
+        findings.note_starts(self._batches.solve(lines, self._accurate, (FLOOR,)), findings.direct)
         if counts == self._fine:
             findings.keep(findings.direct, findings.fine)
         else:
@@ -183,11 +194,11 @@ class _Run:
             batches.cautious = bool(findings.fine)
         # A coarse grid would step over obstacles.
         self._start_on_fine_grid(self._starts.detours(_DETOURS, self._fine, durations))
-        findings.note_starts(batches.solve(self._draw(number), _COARSE, _FLOORS), findings.coarse)
+        findings.note_starts(batches.solve(self._draw(number), self._rough, _FLOORS), findings.coarse)
         self._refine(findings.worth_refining())
 
     def _start_on_fine_grid(self, guesses: list[Path]) -> None:
-        plans = self._batches.solve(guesses, _FINE, _FLOORS)
+        plans = self._batches.solve(guesses, self._accurate, _FLOORS)
         self.findings.note_starts(plans, self.findings.direct)
         self.findings.keep(plans, self.findings.fine)
 
@@ -195,7 +206,7 @@ class _Run:
         self._improve([regridded(plan._path(), self._problem, self._fine) for plan in plans])
 
     def _improve(self, guesses: list[Path]) -> None:
-        self.findings.keep(self._batches.solve(guesses, _FINE, _FLOORS), self.findings.fine)
+        self.findings.keep(self._batches.solve(guesses, self._accurate, _FLOORS), self.findings.fine)
 
     def _durations(self, number: int) -> tuple[Array, Array]:
         """Return a round's range: ever longer while nothing is found, and then round the best."""

@@ -13,7 +13,7 @@ from hyperocp.controllers import MinimumTime
 from hyperocp.controllers.planning import batches
 from hyperocp.hypergraph import ModelError, SlowFunctionWarning
 from hyperocp.plants import Plant
-from hyperocp.solvers import SolveError
+from hyperocp.solvers import Auto, SolveError
 
 SOLVERS = ["interior", "ipopt", "sqp"]
 
@@ -32,6 +32,19 @@ def test_the_search_finds_the_best_known_plan(case):
     plan = case.build().solve(case.start, case.target)
     assert plan.tf <= 1.0001 * case.best
     assert case.violation(plan.tf, plan.states, plan.inputs) < 1e-6
+
+
+@pytest.mark.parametrize("way", ["differences", "exact"])
+def test_the_whole_search_takes_the_derivatives_that_the_solver_names(way, monkeypatch):
+    taken, solve_from = set(), batches.solve_from
+
+    def watched(horizon, solver, *arguments):
+        taken.add(solver.derivatives)
+        return solve_from(horizon, solver, *arguments)
+
+    monkeypatch.setattr(batches, "solve_from", watched)
+    plan = mass_problem(N=20, solver=Auto(derivatives=way)).solve([0, 0], [1, 0])
+    assert plan.tf == pytest.approx(2.0) and taken == {way}
 
 
 def test_threads_do_not_change_the_plan(monkeypatch):
