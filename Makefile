@@ -22,7 +22,7 @@ check: $(VENV)/.tools
 	status=$$?; rm -rf "$$links"; exit $$status
 
 docs: $(VENV)/.tools
-	$(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
 
 pictures: $(VENV)/.tools
 	$(BIN)/python docs/site/pictures.py
