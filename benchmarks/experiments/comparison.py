@@ -43,7 +43,7 @@ def run(record: Record) -> None:
     record.settings |= {
         "task": f"Van der Pol, forward Euler, {OpenLoop.start} to {OpenLoop.target}",
         "solver": "IPOPT in the paper's set-up, cold from the straight line",
-        "time": f"the whole call of solve; median of {repetitions}, after one untimed call",
+        "time": f"the whole call of solve; median of {repetitions}, each after an untimed one",
         "baselines": f"dt = {OpenLoop.dt} s; TOMPC starts its search at N, with the weights "
         + " and ".join(f"{name} = {value:g}" for name, value in _TOMPC_WEIGHTS.items()),
         "error": "the integral of the distance between the reference and the true response to a "

@@ -31,14 +31,14 @@ class Timed(NamedTuple):
 def time_in_turns(
     record: Record, calls: Mapping[_Key, Callable[[], Any]], repetitions: int
 ) -> dict[_Key, Timed]:
-    """Time each call, after one untimed call that compiles.
+    """Time each call right after an untimed one of the same kind.
 
     The calls take turns, so that a change in the machine's load falls on all of them alike.
+    Without the untimed call, the first case of each solver would always find the caches cold.
     """
-    for call in record.track(calls.values(), "warming up"):
-        call()
     timings = {key: Timed([], []) for key in calls}
     for key in record.track(list(calls) * repetitions, "solving"):
+        calls[key]()
         started = time.perf_counter()
         result = calls[key]()
         timings[key].ms.append(1e3 * (time.perf_counter() - started))

@@ -32,7 +32,7 @@ def run(record: Record) -> None:
     record.settings |= {
         "task": f"Van der Pol, forward Euler, {OpenLoop.start} to {OpenLoop.target}",
         "N": ", ".join(map(str, sizes)),
-        "time": f"the whole call of solve; median of {repetitions}, after one untimed call",
+        "time": f"the whole call of solve; median of {repetitions}, each after an untimed one",
         "guess": f"cold: the straight line with zero input, over {TF_GUESS} s",
         "IPOPT": "the paper's differences and dense blocks, with the Lagrangian's Hessian",
         "SQP": "the same differences; OSQP, squared dt terms, the objective's Hessian",
