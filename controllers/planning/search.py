@@ -194,7 +194,9 @@ class _Run:
             batches.cautious = bool(findings.fine)
         # A coarse grid would step over obstacles.
         self._start_on_fine_grid(self._starts.detours(_DETOURS, self._fine, durations))
-        findings.note_starts(batches.solve(self._draw(number), self._rough, _FLOORS), findings.coarse)
+        findings.note_starts(
+            batches.solve(self._draw(number), self._rough, _FLOORS), findings.coarse
+        )
         self._refine(findings.worth_refining())
 
     def _start_on_fine_grid(self, guesses: list[Path]) -> None:
@@ -206,7 +208,9 @@ class _Run:
         self._improve([regridded(plan._path(), self._problem, self._fine) for plan in plans])
 
     def _improve(self, guesses: list[Path]) -> None:
-        self.findings.keep(self._batches.solve(guesses, self._accurate, _FLOORS), self.findings.fine)
+        self.findings.keep(
+            self._batches.solve(guesses, self._accurate, _FLOORS), self.findings.fine
+        )
 
     def _durations(self, number: int) -> tuple[Array, Array]:
         """Return a round's range: ever longer while nothing is found, and then round the best."""

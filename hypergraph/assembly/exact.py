@@ -7,8 +7,9 @@ stencil, and then the rows that its purpose adds.
 
 from __future__ import annotations
 
+import functools
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ..derivatives.machine import Schedule
 from ..derivatives.schedule import schedule
 from ..derivatives.taylor import along_axes
 from ..derivatives.ties import ties
-from ..kernels.tape import Tape
+from ..kernels.tape import Node, Tape
 from .stencil import Recipe
 
 DERIVATIVES = ("auto", "exact", "differences")
@@ -48,45 +49,76 @@ def exact_schedule(recipe: Recipe, purpose: str, choice: str) -> Schedule | None
     known = _known.setdefault(tape, {})
     if key not in known:
         try:
-            known[key] = _write(recipe, tape, purpose, choice)
+            known[key] = _choose(recipe, tape, purpose, choice)
         except (NoRule, TooLong):
             known[key] = None
     return known[key]
 
 
-def _write(recipe: Recipe, tape: Tape, purpose: str, choice: str) -> Schedule | None:
+class _Wanted(NamedTuple):
+    """All that the code depends on, so that a new graph with an old function finds it written."""
+
+    nodes: tuple[Node, ...]
+    outputs: tuple[int, ...]
+    inputs: int
+    axes: tuple[int, ...]
+    entries: tuple[tuple[int, int], ...]
+    linear_slopes: tuple[float, ...]
+    pairs: tuple[tuple[int, int], ...]
+    purpose: str
+    limit: int
+
+
+def _choose(recipe: Recipe, tape: Tape, purpose: str, choice: str) -> Schedule | None:
     routine, limit = recipe.batch.routine, _MOST_INSTRUCTIONS[choice]
     pairs = np.tril(recipe.curved & (purpose == FOR_CURVATURES))
     if pairs.sum() + recipe.entries.sum() > limit:
         return None
     results = recipe.split.remainders if recipe.split else routine.results
     nodes, outputs = inlined(tape.nodes, results, limit)
-    graph = Linearisation(Code(limit), nodes, outputs, recipe.axes.tolist())
-    rows, first = _rows(recipe, graph, purpose, pairs), routine.inputs + routine.outputs
-    flags = [graph.code.load(first + k) for k in range(2 * len(recipe.axes))]
-    tied = None if purpose == FOR_LENGTHS else ties(graph, flags[::2], flags[1::2])
-    made = schedule(graph.code, rows + ([tied.term] if tied else []))
-    made.watches_ties = tied is not None
-
+    wanted = _Wanted(
+        tuple(nodes),
+        tuple(outputs),
+        routine.inputs,
+        tuple(recipe.axes.tolist()),
+        _places(recipe.entries),
+        tuple(recipe.slopes[recipe.entries].tolist()),
+        _places(pairs),
+        purpose,
+        limit,
+    )
+    made = _write(wanted)
     probes = 4 * recipe.reads.any(axis=1).sum() + 2 * pairs.sum()
     differenced = probes * (len(nodes) + routine.inputs + routine.outputs + _PROBE_OVERHEAD)
     return made if choice == "exact" or _SLOWER * len(made.words) < differenced else None
 
 
-def _rows(recipe: Recipe, graph: Linearisation, purpose: str, pairs: Any) -> list[Term]:
-    code, routine, entries = graph.code, recipe.batch.routine, _places(recipe.entries)
-    if purpose == FOR_LENGTHS:
+@functools.lru_cache(maxsize=16)
+def _write(wanted: _Wanted) -> Schedule:
+    code, first = Code(wanted.limit), wanted.inputs + len(wanted.outputs)
+    graph = Linearisation(code, list(wanted.nodes), list(wanted.outputs), list(wanted.axes))
+    rows = _rows(wanted, graph)
+    flags = [code.load(first + k) for k in range(2 * len(wanted.axes))]
+    tied = None if wanted.purpose == FOR_LENGTHS else ties(graph, flags[::2], flags[1::2])
+    made = schedule(code, rows + ([tied.term] if tied else []))
+    made.watches_ties = tied is not None
+    return made
+
+
+def _rows(wanted: _Wanted, graph: Linearisation) -> list[Term]:
+    code = graph.code
+    if wanted.purpose == FOR_LENGTHS:
         along = along_axes(graph)
-        both = [along.get(entry, (NOTHING, NOTHING)) for entry in entries]
+        both = [along.get(entry, (NOTHING, NOTHING)) for entry in wanted.entries]
         slopes, further = [slope for slope, _ in both], [bend for _, bend in both]
     else:
-        weights = [code.load(routine.inputs + k).term for k in range(routine.outputs)]
-        found = Elimination(graph, weights if purpose == FOR_CURVATURES else None)
-        slopes = [found.jacobian.get(entry, NOTHING) for entry in entries]
-        further = [found.hessian.get(pair, NOTHING) for pair in _places(pairs)]
-    linear = [code.constant(slope).term for slope in recipe.slopes[recipe.entries].tolist()]
+        weights = [code.load(wanted.inputs + k).term for k in range(len(wanted.outputs))]
+        found = Elimination(graph, weights if wanted.purpose == FOR_CURVATURES else None)
+        slopes = [found.jacobian.get(entry, NOTHING) for entry in wanted.entries]
+        further = [found.hessian.get(pair, NOTHING) for pair in wanted.pairs]
+    linear = [code.constant(slope).term for slope in wanted.linear_slopes]
     return [*map(code.add, slopes, linear), *further]
 
 
-def _places(mask: Any) -> list[tuple[int, int]]:
-    return [(row, column) for row, column in np.argwhere(mask).tolist()]
+def _places(mask: Any) -> tuple[tuple[int, int], ...]:
+    return tuple((row, column) for row, column in np.argwhere(mask).tolist())
