@@ -111,7 +111,7 @@ def _size_cost(s: Scaled) -> float:
         if j == p.hessian_column[k]:
             largest = max(largest, abs(p.hessian[k]) * s.unit[j] * s.unit[j])
     # Slopes much smaller than the value are mostly rounding.
-    return max(largest, min(1e-3 * abs(p.cost), 1.0))
+    return max(min(largest, 1e300), min(1e-3 * abs(p.cost), 1.0))
 
 
 @compiled

@@ -47,7 +47,7 @@ class Resting:
         if target.tobytes() != self._key:
             x = np.where(np.isnan(target), task.aim.start, target)
             self._key = target.tobytes()
-            self._is_idle = ~linearized(phase, x, task.aim.t_start).any(axis=0)
+            self._is_idle = ~linearized(phase, x, phase.resting_input, task.aim.t_start).any(axis=0)
         return self._is_idle
 
     def widened(self, phase: Phase, task: Task) -> Task:

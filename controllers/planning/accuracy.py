@@ -3,6 +3,7 @@
 This follows every solve, so it is compiled.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -127,12 +128,12 @@ def integration_error(plan: Plan) -> float:
     return worst
 
 
-def linearized(phase: Phase, x: Array, t: float) -> Array:
-    """Return df/dx under the resting input, with 0 where it does not exist."""
+def linearized(phase: Phase, x: Array, u: Array, t: float) -> Array:
+    """Return df/dx, with 0 where it does not exist."""
     steps = 1e-7 * (1e-3 + np.abs(x))
     steps[x + steps > phase.x_bounds[1]] *= -1
     points = x[:, None] + np.eye(len(x), len(x) + 1, 1) * steps[:, None]
-    rates = phase.rates(points, phase.resting_input, t)
+    rates = phase.rates(points, u, t)
     slopes = (rates[:, 1:] - rates[:, :1]) / steps
     return np.where(np.isfinite(slopes), slopes, 0.0)
 
@@ -145,16 +146,19 @@ def fastest_decay(slopes: Array) -> float:
     return float(np.abs(modes[modes.real <= 0]).max(initial=0.0))
 
 
-def is_stiff_along(plan: Plan) -> bool:
-    """Tell whether an explicit integrator is unstable at one of a few of a plan's nodes."""
+def is_stiff_at_ends(plan: Plan) -> bool:
+    """Tell whether an explicit integrator is unstable at a plan's ends, under some input.
+
+    Only the ends of a failed plan are sure to be states that the plant can have.
+    """
     assert plan._problem is not None
     for phase, leg in zip(plan._problem.phases[plan._first :], plan._path(False), strict=False):
         if type(phase.integrator) is RungeKutta and phase.plant.dt is None:
-            # Only the ends of a failed plan are sure to be states that the plant can have.
-            nodes = leg.states if plan.converged else leg.states[[0, -1]]
-            for x in nodes[:: max(len(nodes) // 5, 1)]:
+            rest = phase.resting_input
+            limits = [np.where(np.isfinite(u), u, rest) for u in phase.u_bounds]
+            for x, u in itertools.product(leg.states[[0, -1]], [rest, *limits]):
                 with np.errstate(all="ignore"):
-                    decay = fastest_decay(linearized(phase, x, plan._ends.t_start))
+                    decay = fastest_decay(linearized(phase, x, u, plan._ends.t_start))
                 if decay * leg.steps.max() > STABLE:
                     return True
     return False

@@ -31,7 +31,8 @@ from .planner import solve_from
 _BUDGET = 1.5e8
 # The shares of it that one batch, and the last solve, may take.
 _BATCH_SHARE, _FINAL_SHARE = 1 / 3, 0.1
-_LEAST_FINAL_ITERATIONS = 30
+# The last solve gets at least so many iterations, or the second number from a coarser optimum.
+_LEAST_FINAL_ITERATIONS, _LEAST_IF_PROMISING = 30, 500
 # What a solve does besides its iterations costs as much as so many of them.
 _OVERHEAD = 5
 # An evaluation through Python takes this many times as long.
@@ -112,9 +113,10 @@ class Batches:
         """The share of the budget that the solves so far have taken."""
         return self._spent / self._budget
 
-    def bounded(self, solver: Solver, N: int) -> Solver:
+    def bounded(self, solver: Solver, N: int, is_promising: bool) -> Solver:
         """Return the solver for the last solve. The limit binds the second one of "auto" too."""
-        return _limited(solver, max(_FINAL_SHARE * self._budget / N, _LEAST_FINAL_ITERATIONS))
+        least = _LEAST_IF_PROMISING if is_promising else _LEAST_FINAL_ITERATIONS
+        return _limited(solver, max(_FINAL_SHARE * self._budget / N, least))
 
     def solve(self, guesses: list[Path], solver: Solver, floors: Sequence[float]) -> list[Plan]:
         """Solve from each guess, with the `floors` of dt in turn, until the deadline."""

@@ -11,6 +11,8 @@ from .accuracy import FAR_OFF, integration_error
 _SAME, _SAME_ON_ANOTHER_GRID = 1e-4, 1e-3
 # A coarse grid misjudges an optimum's cost by up to about this share.
 _WORTH_REFINING = 0.06
+# An optimum says nothing about the plant if an interval errs by this share of a state's range.
+_MADE_UP = 0.5
 _MOST_REFINED, _MOST_COMPARED = 4, 8
 # How many starts must agree: if all do; once a second optimum has shown up; and if the plan is so
 # slow that it may make detours. In any case they must be the last share of all that converged.
@@ -65,6 +67,12 @@ class Findings:
         for plan in plans:
             if _distance(plan) < (math.inf if self.nearest is None else _distance(self.nearest)):
                 self.nearest = plan
+
+    def note_coarse_starts(self, plans: list[Plan]) -> None:
+        """Do so for a coarse grid, but leave out the optima that its own error has made."""
+        made_up = [plan for plan in plans if plan.converged and integration_error(plan) > _MADE_UP]
+        self.tried += len(made_up)
+        self.note_starts([plan for plan in plans if plan not in made_up], self.coarse)
 
     @staticmethod
     def keep(plans: list[Plan], into: list[Plan]) -> None:

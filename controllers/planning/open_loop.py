@@ -18,7 +18,7 @@ from ..problem.phase import Phase
 from ..problem.plan import Plan
 from ..problem.problem import Ends, Problem
 from ..problem.trajectory import Path
-from .accuracy import FAR_OFF, integration_error, is_stiff_along
+from .accuracy import FAR_OFF, integration_error, is_stiff_at_ends
 from .conserved import Redundancy
 from .explanation import broken_at_start, explained
 from .guess import Guess, adopted, bent_to, filled_in, regridded
@@ -57,7 +57,7 @@ def implicit_twin(problem: Problem) -> Problem | None:
 def _doubt_of_integrator(plan: Plan) -> str:
     """Return what is wrong with an explicit integrator along a plan, or "" if nothing is."""
     if not plan.converged:
-        return "is unstable at the plan's dt" if is_stiff_along(plan) else ""
+        return "is unstable at the plan's dt" if is_stiff_at_ends(plan) else ""
     error = integration_error(plan)
     return f"errs by {error:.0%} of a state's range in one interval" if error > FAR_OFF else ""
 

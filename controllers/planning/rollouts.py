@@ -19,6 +19,12 @@ from .accuracy import STABLE, fastest_decay, linearized
 # Final times from a nanosecond to thirty years.
 _SHORTEST, _LONGEST = 1e-9, 1e9
 _SURVEY_STEPS = 12
+# A grid resolves the plant if most roll-outs on it keep within this share of each state's range.
+_ROUGHLY, _MOST, _TEST_LANES = 0.3, 0.75, 32
+# The finest grid to test has this many times the intervals of the coarsest.
+_FINEST = 32
+# A state that has no target and goes so many times as far as in a quiet roll-out has run away.
+_RUNAWAY = 100.0
 _AMPLITUDES = 10.0 ** np.arange(-9, 9.1, 0.25)
 
 
@@ -84,7 +90,7 @@ class Sampler:
         self.lanes, self._seed, self._draws = lanes, seed, 0
         self.limits = leg.phase.durations(leg.N)
         self.low, self.high = self._input_box(narrow)
-        self._slopes = linearized(leg.phase, leg.start, leg.t)
+        self._slopes = linearized(leg.phase, leg.start, leg.phase.resting_input, leg.t)
         self.decay = 0.0 if leg.phase.plant.dt else fastest_decay(self._slopes)
         self._is_stiff = not isinstance(leg.phase.integrator, RungeKutta)
         self.time_scale = self._survey()
@@ -144,6 +150,32 @@ class Sampler:
         if self._is_stiff and self.decay * dt.max() > STABLE:
             options["damping"] = self._damping(dt)
         return Bundle(tf, roll_out(phase, start, inputs, dt, self.leg.t, **options), inputs)
+
+    def resolving_steps(self, fewest: int, tf: float) -> int:
+        """Double a number of intervals until roll-outs on them follow those on a fine grid."""
+        phase, finest = self.phase, 1
+        while finest < _FINEST and finest * fewest < self.leg.N:
+            finest *= 2
+        if finest == 1 or phase.plant.dt or type(phase.integrator) is not RungeKutta:
+            return fewest
+        shares = _random_shares((self._seed,), fewest, (len(self.low), _TEST_LANES), 4)
+        inputs = self.low[:, None] + (self.high - self.low)[:, None] * shares
+
+        def states(parts: int) -> Array:
+            dt, held = np.full(_TEST_LANES, tf / (parts * fewest)), inputs.repeat(parts, axis=0)
+            return roll_out(phase, self.start, held, dt, self.leg.t, rule=RK4, bounded=True)[
+                ::parts
+            ]
+
+        true, parts = states(finest), 1
+        allowed = _ROUGHLY * np.ptp(true, axis=0) + 1e-9 * np.abs(true).max(axis=0)
+        sound = np.isfinite(allowed).all(axis=0)
+        while parts < finest:
+            follows = (np.abs(states(parts) - true) <= allowed).all(axis=(0, 1))
+            if follows[sound].sum() >= _MOST * sound.sum():
+                break
+            parts *= 2
+        return parts * fewest
 
     def _damping(self, dt: Array) -> Array:
         """Return the matrices of a linearly implicit step, which slow only the stiff modes."""
@@ -218,6 +250,9 @@ class Sampler:
         given = ~np.isnan(self.target) & (typical > 0)
         misses = (bundle.states[-1] - self.target[:, None])[given] / typical[given, None]
         scores = (misses * misses).sum(axis=0)
+        quiet = np.sort(ranges[:, sound])[:, sound.sum() // 4]
+        loose = np.isnan(self.target) & (quiet > 0)
+        scores += np.maximum(ranges[loose] / (_RUNAWAY * quiet[loose, None]) - 1, 0).sum(axis=0)
         constraints = [term for term in self.leg.terms if term.is_constraint]
         along, at_end = (self._along(bundle), self._at_end(bundle)) if constraints else ({}, {})
         for term in constraints:

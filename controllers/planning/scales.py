@@ -29,6 +29,8 @@ _STILL = 1e-3
 # A cautious scale drives no other state more than so many times its way, unless that would divide
 # it by more than the second number.
 _OVERDRIVE, _MOST_LESSENED = 40.0, 200.0
+# A rate that grows by more when the probes move twice as far has left the model's sensible range.
+_EXPLOSIVE, _HALVINGS = 64.0, 30
 # A smaller change is left over from rounding, and its inverse could overflow.
 _NONE = 1e-100
 
@@ -139,6 +141,29 @@ def _reach(s: Survey, i: int, duration: float) -> float:
 
 
 @scalar_loops
+def _probe_at_scales(s: Survey) -> None:
+    """Probe as far from the guess as the scales reach, or as the rates stay moderate.
+
+    An exponential at a negative concentration, say, would otherwise pass for a quick state.
+    """
+    for i in range(s.states):
+        s.shift[i] = s.scale[i]
+    for _ in range(_HALVINGS):
+        _probe(s, s.rates)
+        for i in range(s.states):
+            s.shift[i] /= 2
+        _probe(s, s.other_rates)
+        explodes = False
+        for i in range(s.states):
+            nearer = _most(s.other_rates, s.rates, 0.0, i)
+            explodes |= _most(s.rates, s.rates, 0.0, i) > _EXPLOSIVE * nearer > 0
+        if not explodes:
+            break
+    for i in range(s.states):
+        s.shift[i] *= 2
+
+
+@scalar_loops
 def _scale_states(s: Survey, duration: float) -> bool:
     """Set the states' scales, and tell whether each could cover its extent in that time."""
     for i in range(s.states):
@@ -154,9 +179,7 @@ def _scale_states(s: Survey, duration: float) -> bool:
                 s.scale[i], has_grown = max(s.scale[i], reach), True
         if not has_grown:
             break
-        for i in range(s.states):
-            s.shift[i] = s.scale[i]
-        _probe(s, s.rates)
+        _probe_at_scales(s)
     covered = True
     for i in range(s.states):
         covered &= _most(s.rates, s.rates, 0.0, i) * duration >= s.extent[i]

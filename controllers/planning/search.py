@@ -47,6 +47,7 @@ _FAILING = 0.4
 # Shares of a guess's time that its first solve must keep. A high floor has the solver find a
 # feasible path before it hurries, which succeeds more often; a low one reaches other optima.
 _FLOORS = (0.85, 0.85, 0.2)
+_OUT_OF_BUDGET = "The search's budget has set that limit, so raise effort or give a guess."
 
 
 class _Round(NamedTuple):
@@ -100,13 +101,15 @@ class Search:
             batches = Batches(self._graphs, horizon, starts.problem, ends, effort, deadline)
             run = _Run(batches, starts, options._replace(effort=effort, deadline=deadline), solver)
             guesses = run.guesses(bar)
-        solver = batches.bounded(solver, sum(horizon.counts))
+        bounded = batches.bounded(solver, sum(horizon.counts), is_promising=bool(run.findings.fine))
         # If all fail, the graph must hold the problem of the plan that is returned.
         for guess in [*guesses, guesses[0]] if len(guesses) > 1 else guesses:
             guess = _for_cost(regridded(guess, self._problem, starts.problem.counts), self._problem)
-            plan = solve_from(horizon, solver, guess, ends, deadline, cautious=batches.cautious)
+            plan = solve_from(horizon, bounded, guess, ends, deadline, cautious=batches.cautious)
             if plan.converged:
                 break
+        if plan.solution.status == "iteration_limit" and bounded is not solver:
+            plan.solution.detail = f"{_OUT_OF_BUDGET} {plan.solution.detail}".strip()
         plan.search = run.findings.report()
         return plan
 
@@ -139,12 +142,14 @@ class _Run:
         way = last.derivatives if isinstance(last, InteriorPoint) else "auto"
         self._rough, self._accurate = _solvers(way)
         self._problem, self.findings = starts.problem, Findings()
+        self._least_counts = starts.resolving_counts(_COARSE_N)
         self._fine = self._counts(_FINE_N)
 
     def _counts(self, N: int) -> tuple[int, ...]:
-        """Return about N intervals for each phase, or its own number if that is not much more."""
-        pairs = zip(self._problem.phases, self._problem.counts, strict=True)
-        return tuple(own if own <= 1.3 * N or phase.plant.dt else N for phase, own in pairs)
+        """Return N intervals for each phase, or more if its plant needs them, or about its own."""
+        wanted = (max(N, least) for least in self._least_counts)
+        rows = zip(self._problem.phases, self._problem.counts, wanted, strict=True)
+        return tuple(own if own <= 1.3 * N or phase.plant.dt else N for phase, own, N in rows)
 
     def guesses(self, bar: Progress) -> list[Path]:
         """Return the best plans, or else the guess from which to explain the failure."""
@@ -194,9 +199,7 @@ class _Run:
             batches.cautious = bool(findings.fine)
         # A coarse grid would step over obstacles.
         self._start_on_fine_grid(self._starts.detours(_DETOURS, self._fine, durations))
-        findings.note_starts(
-            batches.solve(self._draw(number), self._rough, _FLOORS), findings.coarse
-        )
+        findings.note_coarse_starts(batches.solve(self._draw(number), self._rough, _FLOORS))
         self._refine(findings.worth_refining())
 
     def _start_on_fine_grid(self, guesses: list[Path]) -> None:

@@ -62,6 +62,18 @@ class Starts:
         """Whether RK4 would be unstable on the problem's grid, even for the shortest plan."""
         return any(s.decay * s.time_scale / s.leg.N > STABLE for s in self._samplers)
 
+    def resolving_counts(self, fewest: int) -> list[int]:
+        """Return for each phase how many intervals its plant needs, from `fewest` upward.
+
+        In minimum time, the duration is not known well enough to tell.
+        """
+        if self.problem.is_minimum_time:
+            return [fewest] * len(self._samplers)
+        return [
+            sampler.resolving_steps(fewest, min(LIKELY * sampler.time_scale, sampler.limits[1]))
+            for sampler in self._samplers
+        ]
+
     def line(self, counts: Sequence[int], durations: Array, steady: bool = False) -> Path:
         """Return the straight line, with the resting input or with the one that holds its ends."""
         phases, points = self.problem.regridded(counts).phases, self._points
