@@ -238,7 +238,10 @@ class Estimator:
         return self.x
 
     def predict(self, inputs: Iterable[tuple[Any, float]]) -> Array:
-        """Return the state that the latest estimate reaches under pairs ``(u, duration)``."""
+        """Return the state that the latest estimate reaches under pairs ``(u, duration)``.
+
+        It keeps within `x_bounds`.
+        """
         z, t = self._belief.z, self._t
         model, unit = self._model, self._plant.dt or 1.0
         for pair in inputs:
@@ -246,7 +249,7 @@ class Estimator:
             count = round(span / unit) if self._plant.dt else 2**self._halvings
             for _ in range(count):
                 z = model.advance.map(z, u, span / count / unit, t, model.known_params)[:, 0]
-                t += span / count
+                z, t = clip(z, model.lower, model.upper), t + span / count
         return self._state(z)
 
     def _state(self, z: Array) -> Array:

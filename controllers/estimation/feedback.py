@@ -137,11 +137,15 @@ class OutputFeedback:
         now = 0.0 if self._commanded is None else self._commanded + held
         t = (0.0 if is_first else self._t + held) if t is None else as_time(t)
         estimate = self._estimate(y, now, t)
-        x = (
-            self._estimator.predict(self._inputs(now, now + self._delay))
-            if self._delay
-            else estimate.copy()
-        )
+        x, remarks = estimate.copy(), []
+        if self._estimator.status not in FITTED:
+            remarks.append("The estimator's fit failed, so it predicts.")
+        if self._delay:
+            predicted = self._estimator.predict(self._inputs(now, now + self._delay))
+            if np.isfinite(predicted).all():
+                x = predicted
+            else:
+                remarks.append("The dynamics fail within the delay, so it is not allowed for.")
         timing = {"elapsed": elapsed, "t": t + self._delay} if self._timed else {"elapsed": elapsed}
         command = copy.copy(step_within_deadline(self._controller, started, x, x_target, **timing))
         wanted = as_vector(command.u, "the controller's input", self.plant.n_inputs)
@@ -152,10 +156,8 @@ class OutputFeedback:
         self._sent.append((now + self._delay, u))
         self._last_input, self._last_dt, self._commanded, self._t = u, command.dt, now, t
         command.u, command.estimate = u.copy(), estimate
-        if self._estimator.status not in FITTED:
-            command.message = (
-                f"The estimator's fit failed, so it predicts. {command.message}".strip()
-            )
+        if remarks:
+            command.message = " ".join([*remarks, command.message]).strip()
         command.cpu_time = perf_counter() - started
         return command
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...hypergraph import Function, ModelError
 from ...hypergraph.arguments import Array, as_bounds
+from ...hypergraph.kernels.domain import Domain, domain_of, within
 from ...plants import Plant
 from ..problem.bounds import as_param_bounds
 from ..problem.integrators import RK4
@@ -53,7 +54,15 @@ class AugmentedPlant:
             [x_bounds, as_bounds(None, "bias", m), np.array(limits)[:, self.free]]
         )
         self.rates = _rates(plant, m, tuple(self.free))
-        self.advance = _advance(self.rates, n, plant.dt is not None)
+        self.advance = _advance(self.rates, n, plant.dt is not None, self._domain())
+
+    def _domain(self) -> Domain:
+        """Find the bounds beyond which the dynamics fail. The stages of a step overstep those."""
+        u, p = np.zeros(self.plant.n_inputs), self.known_params
+        try:
+            return domain_of(lambda z: self.rates.map(z, u, 0.0, p), self.lower, self.upper)
+        except ModelError:
+            return ()  # The first update reports this, with the user's own values.
 
     @property
     def known_params(self) -> Array:
@@ -83,17 +92,18 @@ def _rates(plant: Plant, biased: int, free: tuple[int, ...]) -> Function:
     return Function(rates, outputs=n, freeze=True, name=f.name)
 
 
-def _advance(rates: Function, n: int, discrete: bool) -> Function:
+def _advance(rates: Function, n: int, discrete: bool, domain: Domain) -> Function:
     def integrate(z: Any, u: Any, dt: Any, t: Any, p: Any) -> Any:
         def with_clock(state: Any, u: Any) -> Any:
-            return np.array([*rates(np.array([*state[:n], *z[n:]]), u, state[n], p), 1.0])
+            point = within(domain, np.array([*state[:n], *z[n:]]))
+            return np.array([*rates(point, u, state[n], p), 1.0])
 
         return np.array(
             [*(z[:n] + RK4.change(with_clock, np.array([*z[:n], t]), u, dt)[:n]), *z[n:]]
         )
 
     def step(z: Any, u: Any, steps: Any, t: Any, p: Any) -> Any:
-        return np.array([*(z[:n] + steps * (rates(z, u, t, p) - z[:n])), *z[n:]])
+        return np.array([*(z[:n] + steps * (rates(within(domain, z), u, t, p) - z[:n])), *z[n:]])
 
     return Function(step if discrete else integrate, freeze=True, name=f"a step of {rates.name}")
 

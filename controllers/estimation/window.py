@@ -29,6 +29,8 @@ from .model import AugmentedPlant
 _ITERATIONS = 8
 # Scales are renewed when a standard deviation has changed by this factor.
 _RESCALE = 10.0
+# A fit's cost is about its number of measurements. So many times as much is no chance.
+_UNLIKELY = 3.0
 FITTED = ("converged", "unfinished")
 
 
@@ -56,6 +58,7 @@ class Window:
         self, model: AugmentedPlant, outputs: Function, count: int, N: int, solver: Solver
     ) -> None:
         self._model, self._solver, self._N = model, solver, N
+        self._likely_cost = max(N * count, 5)
         size, data = len(model.names), model.plant.n_inputs + 2 + model.known_params.size
         # A row holds a node, with its measurement and weights, and the interval that follows it.
         limits = np.cumsum([0, size, 2 * count, data, size, size]).tolist()
@@ -147,15 +150,25 @@ class Window:
         states, noise = layout.x.rows(values, self._N), layout.u.rows(values, self._N)
         states[:], noise[:] = table[:, self._states], table[:-1, self._noise]
         status = stepper.step(iterations=_ITERATIONS)
-        if status not in FITTED:
+        has_failed = status not in FITTED
+        if has_failed or self._is_trapped(stepper):
             solution = self._solver.attempt(horizon.graph, Start(stepper.values.copy()))
-            if not solution.converged:
+            if solution.converged and (has_failed or solution.cost < stepper.cost):
+                stepper.load(solution)
+                status, values = solution.status, (solution.values,)
+                states, noise = layout.x.rows(values, self._N), layout.u.rows(values, self._N)
+            elif has_failed:
                 return table[-1, self._states].copy(), solution.status
-            stepper.load(solution)
-            status, values = solution.status, (solution.values,)
-            states, noise = layout.x.rows(values, self._N), layout.u.rows(values, self._N)
         table[:, self._states], table[:-1, self._noise] = states, noise
         return states[-1].copy(), status
+
+    def _is_trapped(self, stepper: Stepper) -> bool:
+        """Tell whether a bound holds the fit at a cost that the noise does not explain.
+
+        A reaction of second order has no slope at zero, say. A cold solve starts off the bound.
+        """
+        is_unlikely = stepper.cost > _UNLIKELY * self._likely_cost
+        return is_unlikely and bool(stepper.bound_multipliers.any())
 
     def _build(self) -> _Live:
         N, size = self._N, self._scale.size

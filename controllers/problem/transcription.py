@@ -10,7 +10,7 @@ import numpy as np
 
 from ...hypergraph import EdgeType, Function, ModelError, cost, equality, inequality
 from ...hypergraph.arguments import Array
-from ...hypergraph.kernels.domain import domain_edges
+from ...hypergraph.kernels.domain import Domain, domain_of, within
 from ...plants import Plant
 from . import grids
 from .integrators import RungeKutta, inner_nodes
@@ -18,9 +18,6 @@ from .parameters import Signal
 from .phase import Bounds, Integrand, Phase, finite_limits
 from .terms import Argument, Count, Field, Term, stage
 from .trajectory import Trajectory
-
-# For each state that has one: its index, and the limits of the domain of the dynamics.
-Domain = tuple[tuple[int, float, float], ...]
 
 
 class InnerState(Field):
@@ -95,7 +92,7 @@ def _running_term(phase: Phase, integrand: Integrand) -> Term:
 
 
 def _domain(phase: Phase) -> Domain:
-    """Find the state bounds beyond which the dynamics fail, as sqrt(v) does below v = 0.
+    """Find the state bounds beyond which the dynamics fail.
 
     The inner stages of an explicit rule overstep the bounds, and are held within these.
     """
@@ -103,18 +100,9 @@ def _domain(phase: Phase) -> Domain:
     if not (phase.bounds_states and isinstance(rule, RungeKutta) and rule.rows):
         return ()
     try:
-        low, high = domain_edges(lambda x: phase.rates(x, phase.resting_input), *phase.x_bounds)
+        return domain_of(lambda x: phase.rates(x, phase.resting_input), *phase.x_bounds)
     except ModelError:
         return ()  # The graph reports this, with the stage and the user's own values.
-    limited = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
-    return tuple((int(i), float(low[i]), float(high[i])) for i in limited)
-
-
-def _within(domain: Domain, x: Any) -> Any:
-    held = list(x)
-    for i, low, high in domain:
-        held[i] = np.clip(x[i], low if low > -np.inf else None, high if high < np.inf else None)
-    return np.array(held) if domain else x
 
 
 def _interval(
@@ -132,7 +120,7 @@ def _interval(
 
     def plain(x: Any, u: Any, dt: Any, x_next: Any, *rest: Any) -> Any:
         def rates(x: Any, u: Any) -> Any:
-            return f(_within(domain, x), u, *rest[count:])
+            return f(within(domain, x), u, *rest[count:])
 
         return rule.defect(rates, x, u, dt, x_next, *rest[:count])
 
@@ -144,7 +132,7 @@ def _interval(
             return np.array([*state, *time] if running is None else [*state, *time, 0.0])
 
         def rates(z: Any, u: Any) -> Any:
-            time, state = (z[n],) if timed else (), _within(domain, z[:n])
+            time, state = (z[n],) if timed else (), within(domain, z[:n])
             found = [*f(*time[:varying], state, u, *p), *[1.0 for _ in time]]
             if running is not None:
                 found += [*running(*time[:cost_reads_time], state, u, *p[:cost_reads_params])]

@@ -201,3 +201,36 @@ def test_output_feedback_in_a_sweep():
 def test_refusals(changes, cause):
     with pytest.raises(ModelError, match=cause):
         Estimator(**{"plant": MASS, "measurement": position, "noise": 1, **changes})
+
+
+def test_a_fit_leaves_a_bound_at_which_the_model_has_no_slope():
+    # The reaction 2A -> B of Haseltine and Rawlings (2005), on which a clipped EKF fails.
+    plant = Plant(lambda x, u: (-0.32 * x[0] ** 2, 0.16 * x[0] ** 2), 2, 1)
+    time = 0.1 * np.arange(41)
+    first = 3 / (1 + 0.96 * time)
+    true = np.array([first, 1 + (3 - first) / 2])
+    options = {"x_start_noise": 6, "process_noise": 1e-3, "x_bounds": (0, None)}
+    estimator = Estimator(plant, lambda x: x[0] + x[1], 0.1, [0.1, 4.5], **options)
+    for y in true.sum(axis=0) + 0.1 * np.random.default_rng(1).standard_normal(41):
+        x = estimator.update(y, [0], 0.1)
+    assert x == pytest.approx(true[:, -1], abs=0.08)
+
+
+TANK = Plant(lambda x, u: [u[0] - np.sqrt(x[0])], 1, 1)
+
+
+def test_an_emptying_tank_is_predicted_within_the_domain_of_its_root():
+    # From 0.04, the tank is empty after 0.4 s.
+    estimator = Estimator(TANK, position, 1e-3, [0.04], x_bounds=(0, None))
+    estimator.update(0.04)
+    assert estimator.predict([([0.0], 1.0)]) == pytest.approx([0.0], abs=1e-2)
+    for k in range(1, 8):
+        level = max(0.2 - 0.05 * k, 0) ** 2
+        assert estimator.update(level, [0.0], 0.1) == pytest.approx([level], abs=3e-3)
+
+
+def test_a_prediction_that_fails_is_left_out_and_named():
+    mpc = TrackingMPC(TANK, 10, 0.1, 1, 0.1, u_bounds=(0, 2))
+    controller = OutputFeedback(mpc, Estimator(TANK, position, 1e-3, [0.04]), delay=1.0)
+    command = controller.step([0.04], [1.0])
+    assert command.u[0] > 1 and "within the delay" in command.message
