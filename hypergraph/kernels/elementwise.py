@@ -40,6 +40,11 @@ def _isnan(x: Any) -> Any:
     return ~below(x, x, "less_equal")
 
 
+def _isfinite(x: Any) -> Any:
+    # A comparison with zero would be tied wherever x is, and so rule out exact derivatives.
+    return below(-math.inf, x) & below(x, math.inf)
+
+
 def _magnitude(x: Any) -> Any:
     return choose(below(x, 0.0), -x, x)
 
@@ -82,7 +87,7 @@ def _logaddexp(x: Any, y: Any) -> Any:
     swap = below(x, y)
     large, small = choose(swap, y, x), choose(swap, x, y)
     total = large + apply("log1p", apply("exp", small - large))
-    return choose(below(_magnitude(large), math.inf), total, choose(_isnan(small), small, large))
+    return choose(_isfinite(large), total, choose(_isnan(small), small, large))
 
 
 def _heaviside(x: Any, at_zero: Any) -> Any:
@@ -152,8 +157,8 @@ TRUTHS: dict[str, Callable[..., Any]] = {
     "logical_xor": lambda x, y: _truth(x) ^ _truth(y),
     "logical_not": lambda x: ~_truth(x),
     "isnan": _isnan,
-    "isfinite": lambda x: below(_magnitude(x), math.inf),
-    "isinf": lambda x: below(math.inf, _magnitude(x), "less_equal"),
+    "isfinite": _isfinite,
+    "isinf": lambda x: ~(_isfinite(x) | _isnan(x)),
     "isposinf": lambda x: below(math.inf, x, "less_equal"),
     "isneginf": lambda x: below(x, -math.inf, "less_equal"),
     "signbit": _signbit,

@@ -9,7 +9,7 @@ from hyperocp.controllers import MinimumTime
 from hyperocp.hypergraph import Function, Graph, Program, SlowFunctionWarning, equality, routes_of
 from hyperocp.hypergraph.agreement import PythonCheck
 from hyperocp.hypergraph.kernels import audit
-from hyperocp.hypergraph.kernels.domain import domain_edges
+from hyperocp.hypergraph.kernels.domain import domain_of
 from hyperocp.plants import Plant
 
 
@@ -118,6 +118,6 @@ def test_an_integer_mass_to_a_negative_power_gives_the_right_plan():
 
 def test_only_bounds_at_the_edge_of_the_domain_are_reported():
     function = Function(lambda x: (math.sqrt(x[0]) + x[1], np.arcsin(x[2])))
-    low, high = domain_edges(function.map, np.array([0, 0, -0.5]), np.array([np.inf, 5, 1]))
-    assert low.tolist() == [pytest.approx(0), -np.inf, -np.inf] and low[0] > 0
-    assert high.tolist() == [np.inf, np.inf, pytest.approx(1)] and high[2] < 1
+    root, arc = domain_of(function.map, np.array([0, 0, -0.5]), np.array([np.inf, 5, 1]))
+    assert root == (0, pytest.approx(0), np.inf) and root[1] > 0
+    assert arc == (2, -np.inf, pytest.approx(1)) and arc[2] < 1

@@ -219,3 +219,12 @@ def test_a_flat_side_at_the_start_does_not_pass_for_an_optimum(way):
     graph = single(lambda x: x * x - (x if x > 0 else 0), 0.0)
     solution = solve(graph, InteriorPoint(derivatives=way))
     assert (solution.status, solution.cost) == ("converged", pytest.approx(-0.25))
+
+
+@pytest.mark.parametrize("x", [-2.0, 0.5])
+def test_softplus_is_differentiated_exactly_on_both_sides(x):
+    graph = single(lambda x: np.logaddexp(0, x[0]), [x])
+    gradient, _, hessian, is_exact = derivatives(graph, "exact")
+    share = 1 / (1 + np.exp(-x))
+    assert is_exact
+    assert (gradient[0], hessian[0, 0]) == pytest.approx((share, share * (1 - share)), rel=1e-13)
