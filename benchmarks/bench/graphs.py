@@ -42,6 +42,7 @@ _POSE_GRAPHS = {
     "w10000, first 1000": _public("w10000.graph", (1, 1, 1), 1000),
     "sphere2500, first 1000": _public("sphere2500.txt", _SPHERE, 1000),
     "sphere2500": _public("sphere2500.txt", _SPHERE, 2500),
+    "sphere_smallnoise": _public("sphere_smallnoise.graph", _SPHERE, 2200),
     "w10000": _public("w10000.graph", (1, 1, 1), 10_000),
     "w20000, first 2000": _public("w20000.txt", (10, 10, 25), 2000),
 }

@@ -23,13 +23,15 @@ _COST_LEFT, _LENGTH_LEFT = 0.8, 0.25
 _SHORTEST = 0.25
 _DAMPINGS = 40
 _LONGEST_WAIT = 32
-# A leap may multiply the cost by the first number, and each step after it by the second at most.
+# A leap may multiply the cost by the first number. Each step after it may leave the second share
+# of the rise.
 _LEAP, _RECOVERY = 1e4, 0.25
 # In a fit with fewer parameters, a leap tends to end at another minimum.
 _MANY = 30
 # From this size on, a factorisation is most of an iteration. A step that leaves more than this
 # share of the cost has hardly changed the matrix.
 _LARGE, _NEARLY = 1000, 0.99
+_CRAWLING, _NO_DAMPING = 0.999, 1e-12
 
 
 @scalar_loops
@@ -57,20 +59,20 @@ def _adapt_damping(it: Iterate) -> None:
 
 
 @scalar_loops
-def _full_step_costs_less(it: Iterate, limit: float) -> bool:
-    return try_step(it, 1.0) and it.trial_phi < limit and it.trial_theta <= it.filter.theta_min
+def _costs_less(it: Iterate, alpha: float, limit: float) -> bool:
+    return try_step(it, alpha) and it.trial_phi < limit and it.trial_theta <= it.filter.theta_min
 
 
 @scalar_loops
-def _leap(it: Iterate) -> bool:
-    """Take a full step that raises the cost, and keep the point to return to."""
+def _leap(it: Iterate, alpha: float) -> bool:
+    """Take a step that may raise the cost, and keep the point to return to."""
     s, n = it.s, it.s.p.n
-    if not _full_step_costs_less(it, _LEAP * it.cost):
+    if not _costs_less(it, alpha, _LEAP * it.cost):
         return False
     for k in range(n + s.p.m):
         it.anchor[k] = s.y[k] if k < n else s.lam[k - n]
     it.cost_to_beat = it.cost
-    take_step(it, 1.0)
+    take_step(it, alpha)
     return True
 
 
@@ -79,7 +81,8 @@ def _recover_or_return(it: Iterate) -> None:
     """After a leap, take a full step if it gains much, or else go back."""
     s, n = it.s, it.s.p.n
     solved = factor_and_solve(it, it.least_damping, 0.0, 0.0)
-    if solved and _full_step_costs_less(it, max(_RECOVERY * it.cost, it.cost_to_beat)):
+    excess = it.cost - it.cost_to_beat
+    if solved and _costs_less(it, 1.0, it.cost_to_beat + _RECOVERY * excess):
         take_step(it, 1.0)
         return
     for j in range(n):
@@ -87,7 +90,7 @@ def _recover_or_return(it: Iterate) -> None:
     for i in range(s.p.m):
         s.lam[i] = it.anchor[n + i]
     it.may_leap = it.has_factors = s.is_current = 0
-    it.cost_to_beat = math.inf
+    it.cost_to_beat, it.leap_share = math.inf, it.leap_share / 3
 
 
 @compiled
@@ -103,7 +106,7 @@ def _damped_step(it: Iterate) -> bool:
         # Damping cannot shorten the part of a step that serves the constraints.
         feasible = it.theta <= it.filter.theta_min
         if feasible and it.may_leap and not it.bounds and it.s.p.n >= _MANY:
-            if search(it, 1.0) or _leap(it):
+            if search(it, 1.0) or _leap(it, 1.0):
                 return True
             it.may_leap = 0
         if search(it, _SHORTEST if feasible else 0.0):
@@ -130,11 +133,38 @@ def _step_on_old_factors(it: Iterate) -> bool:
 
 
 @compiled
+def _is_large_and_plain(it: Iterate) -> bool:
+    return it.s.p.n >= _LARGE and not it.s.p.m and not it.bounds and it.damping < _NO_DAMPING
+
+
+@compiled
 def _may_keep_factors(it: Iterate) -> bool:
     """Tell whether the last step on a large, unconstrained graph was full and gained little."""
-    p = it.s.p
-    is_plain = p.n >= _LARGE and not p.m and not it.bounds and it.damping == 0
-    return is_plain and it.alpha == 1 and it.cost > _NEARLY * it.last_cost
+    return _is_large_and_plain(it) and it.alpha == 1 and it.cost > _NEARLY * it.last_cost
+
+
+@compiled
+def _is_crawling(it: Iterate) -> bool:
+    """Tell whether Newton's method has failed before, and Gauss-Newton gains next to nothing."""
+    return _is_large_and_plain(it) and it.wait > 2 and it.cost > _CRAWLING * it.last_cost
+
+
+@scalar_loops
+def _step_along_valley(it: Iterate) -> bool:
+    """Take much of Newton's step even if it leaves a curved valley, and let Gauss-Newton return.
+
+    A noisy pose graph makes such a valley when it has to turn as a whole about its fixed pose.
+    """
+    if not newton_step(it):
+        return False
+    if search(it, 1.0):
+        return True
+    if not _leap(it, it.leap_share):
+        it.leap_share /= 4
+        return search(it, 0.0)
+    it.leap_share = min(1.5 * it.leap_share, 1.0)
+    it.curvature_wanted, it.slow_steps = it.s.approximation, it.wait
+    return True
 
 
 @compiled
@@ -151,6 +181,8 @@ def least_squares_step(it: Iterate) -> bool:
         return True
     it.cost_to_beat = math.inf
     if it.curvature_wanted == FULL_CURVATURE:
+        if _is_crawling(it) and _step_along_valley(it):
+            return True
         if factor_and_solve(it, 0.0, 0.0, 0.0) and search(it, _SHORTEST):
             if it.backtracked or it.s.p.cost < 0.1 * it.cost:
                 _return_to_gauss_newton(it)

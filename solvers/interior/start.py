@@ -108,7 +108,7 @@ def _reset(it: Iterate, task: int) -> None:
     it.curvature_wanted, it.switches = s.approximation, s.approximation != FULL_CURVATURE
     it.slow_steps, it.wait, it.last_length = 0, 2, 0.0
     it.damping, it.least_damping, it.relief = 0.0, 0.0, 3.0
-    it.may_leap, it.cost_to_beat = 1, math.inf
+    it.may_leap, it.leap_share, it.cost_to_beat = 1, 1.0, math.inf
 
     it.resolution, it.best_cost, it.best_excess = 1.0, math.inf, math.inf
     it.fruitless = it.extra_step = it.settled = it.saddle = 0

@@ -122,6 +122,7 @@ class Iterate(Struct):
     damping: float
     least_damping: float
     may_leap: int  # whether a full step may raise the cost for a while
+    leap_share: float  # how much of Newton's step a leap along a valley takes
     cost_to_beat: float  # the cost before such a step, or infinity
     relief: float  # by which a good step divides the damping
 

@@ -43,6 +43,15 @@ def test_public_pose_graphs_end_at_the_minimum_of_gtsam(name):
     assert ours.iterations <= 3 * theirs.iterations
 
 
+@needs_gtsam
+def test_a_noisy_sphere_is_turned_as_a_whole_about_its_fixed_pose():
+    # Gauss-Newton alone has not converged after 1,000 iterations.
+    problem = graphs._PROBLEMS["sphere_smallnoise"]().head(500)
+    ours, theirs = graph_peers.with_hyperocp(problem)(), graph_peers.with_gtsam(problem)()
+    costs = [graph_peers.cost_of(problem, result.values()) for result in (ours, theirs)]
+    assert ours.converged and ours.iterations < 300 and costs[0] <= costs[1]
+
+
 def test_a_tenth_of_false_loop_closures_is_ignored_with_a_robust_loss():
     problem, truth = serpentine(20, drift=2e-4, noise=0.002)
     rng = np.random.default_rng(0)
