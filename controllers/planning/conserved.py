@@ -15,16 +15,19 @@ import math
 import numpy as np
 
 from ...hypergraph import ModelError
-from ...hypergraph.arguments import Array
+from ...hypergraph.arguments import Array, Mask
 from ..problem.phase import Phase
+from ..problem.plan import Plan
 from ..problem.problem import Ends, Problem
 from .line import anchors
 
 # With more products than this, a lower degree is used. The time grows with the third power.
 _MOST_PRODUCTS = 350
-_NULL, _RANK = 1e-11, 1e-6
+_NULL, _RANK, _FAINT, _CANCELLED = 1e-11, 1e-6, 1e-12, 1e-4
 # Most samples lie near the ends. The others are so much further out, beyond any dead zone.
 _REACHES = (1.0, 1.0, 1.0, 1.0, 30.0, 1000.0)
+# Sums that were found in one box serve for a target within so many times its size.
+_COVERED = 10.0
 # A target may lie off the manifold by this share of its size, as one typed to four digits does.
 _DIGITS = 1e-3
 _TINY = 1e-30
@@ -75,12 +78,23 @@ class Invariants:
         with np.errstate(all="ignore"):
             changes = [self._changes(phase, ends.t_start) for phase in phases]
             self._weights = _null_space(changes)
+            if self:
+                near = [self._changes(phase, ends.t_start, points) for phase in phases]
+                self._weights = _confirmed(self._weights, np.vstack(near))
 
     def __bool__(self) -> bool:
         return len(self._weights) > 0
 
-    def _changes(self, phase: Phase, t_start: float) -> Array:
-        """Return how fast each product changes at random states and inputs, a row for each."""
+    def covers(self, ends: Ends) -> bool:
+        """Tell whether the later points lie near enough to the samples for the sums to hold."""
+        distances = np.abs(np.array(ends.points[1:]) - self._products.centre)
+        return not (distances > _COVERED * self._products.size).any()
+
+    def _changes(self, phase: Phase, t_start: float, near: Array | None = None) -> Array:
+        """Return how fast each product changes at random states and inputs, a row for each.
+
+        The states lie between the points `near`, if those are given.
+        """
         products, random = self._products, np.random.default_rng(0)
         count = 2 * products.factors.shape[1] + 60
         reach = np.resize(_REACHES, count)
@@ -90,6 +104,8 @@ class Invariants:
             return random.uniform(*corners.clip(lower[:, None], upper[:, None]))
 
         x = draw(products.centre, products.size, *phase.x_bounds)
+        if near is not None:
+            x = random.uniform(near.min(axis=0), near.max(axis=0), x.T.shape).T
         width = phase.u_bounds[1] - phase.u_bounds[0]
         u = draw(phase.resting_input, np.where(np.isinf(width), 1.0, width), *phase.u_bounds)
         try:
@@ -126,6 +142,8 @@ class Invariants:
         closed = null_space(padded.T, _RANK / max(np.abs(padded).max(), _RANK)).T
         slopes = closed @ self.slopes(x[0])
         rank = int((np.linalg.svd(slopes, compute_uv=False) > _RANK).sum()) if len(closed) else 0
+        # Powers of a quantity can cancel its faint slopes at these few points, but not its normal.
+        rank = min(rank, *(_directions_without(self.slopes(one), free) for one in x))
         if not rank:
             return slack
         concerned = np.abs(slopes).max(axis=0) > _RANK
@@ -161,8 +179,30 @@ def _null_space(changes: list[Array]) -> Array:
         return np.empty((0, products))
     _, singular, vectors = np.linalg.svd(triangle)
     null = vectors[singular <= _NULL]
-    null[:, np.abs(null).max(axis=0, initial=0.0) < 1e-7] = 0.0
-    return np.linalg.qr((null / typical).T)[0].T
+    used = np.abs(null).max(axis=0, initial=0.0) >= 1e-7
+    return np.linalg.qr((used * null / typical).T)[0].T * used
+
+
+def _confirmed(weights: Array, changes: Array) -> Array:
+    """Keep the sums whose terms also cancel in the given changes.
+
+    In small units, the wide samples can be so far out that one term of the dynamics hides the rest.
+    """
+    if len(changes) < len(weights):
+        return weights
+    sizes = np.linalg.norm(np.abs(changes) @ np.abs(weights).T, axis=0)
+    scaled = weights / np.where(sizes > 0, sizes, 1.0)[:, None]
+    _, singular, vectors = np.linalg.svd(changes @ scaled.T, full_matrices=False)
+    if (holds := singular <= _CANCELLED).all():
+        return weights
+    return np.linalg.qr((vectors[holds] @ scaled).T)[0].T
+
+
+def _directions_without(slopes: Array, free: Mask) -> int:
+    """Count the independent combinations of the rows that have no slope in the free components."""
+    _, singular, vectors = np.linalg.svd(slopes, full_matrices=False)
+    normals = vectors[singular > _RANK]
+    return len(normals) - int((np.linalg.svd(normals[:, free], compute_uv=False) > _FAINT).sum())
 
 
 class Redundancy:
@@ -180,16 +220,31 @@ class Redundancy:
             return ends
         plants = [phase.plant for phase in self._problem.phases]
         params = b"".join(plant.params.tobytes() for plant in plants if plant.params is not None)
-        if self._known is None or self._known[0] != params:
-            self._known = params, Invariants(self._problem, ends)
-            self._has_none = not self._known[1] and not self._plant.quaternions
         key = params + np.array(ends.points[measured:]).tobytes()
         if key != self._last[0]:
+            if self._known is None or self._known[0] != params or not self._known[1].covers(ends):
+                self._known = params, Invariants(self._problem, ends)
+                self._has_none = not self._known[1] and not self._plant.quaternions
             start = None if measured else ends.start
             names = [f"via[{k}]" for k in range(len(ends.points) - 2)] + ["x_target"]
             pairs = zip(ends.points[1:], names, strict=True)
             self._last = key, (None, *(self._slack(point, start, name) for point, name in pairs))
         return ends._replace(slack=self._last[1])
+
+    def is_refuted_by(self, plan: Plan) -> bool:
+        """Tell whether a plan has used all of a slack. If so, no slack is given from now on."""
+        ends = plan._ends
+        if not (ends.slack and plan.converged):
+            return False
+        for leg, point, slack in zip(
+            plan._path(False), ends.points[1:], ends.slack[1:], strict=True
+        ):
+            if (
+                slack is not None
+                and (np.abs(leg.states[-1] - point) > 0.99 * slack)[slack > 0].any()
+            ):
+                self._has_none = True
+        return self._has_none
 
     def _slack(self, point: Array, start: Array | None, name: str) -> Array | None:
         assert self._known is not None

@@ -119,6 +119,8 @@ class OpenLoop:
             if starts.is_stiff and self.implicit:
                 return self.implicit._solve(given, guess, options)
             plan = self._search.run(horizon, self._solver, ends, options, starts)
+        if ends.slack and self._redundancy.is_refuted_by(plan):
+            return self._solve(given, guess, options)
         if error is not None and (error <= FAR_OFF or (self._has_warned and not self.implicit)):
             return plan
         doubt = _doubt_of_integrator(plan)

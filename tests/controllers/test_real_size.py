@@ -117,3 +117,21 @@ def test_a_coarse_lane_change_leaves_the_lane_between_nodes():
     report = case.build(N=40).solve(case.start, case.target, effort=0.2).check()
     assert not report
     assert max(edge.amount for edge in report.broken_edges) > 0.1
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e-8, 1e-2, 1e2, 1e6])
+def test_a_free_state_takes_up_a_conserved_quantity_in_any_unit(unit):
+    geared = MinimumTime(Plant(lambda x, u: (u[0], unit * u[0]), 2, 1), 10, u_bounds=(-1, 1))
+    for target in ([1, None], [None, unit], [1, unit]):
+        assert geared.solve([0, 0], target).tf == pytest.approx(1, rel=1e-6)
+
+
+def test_a_term_that_dominates_far_from_the_ends_is_no_conserved_quantity():
+    def dynamics(x, u):
+        cube = (x[0] / 1e-5) ** 3
+        return 1e-5 * (x[1] - cube), u[0] + 0.1 * cube
+
+    plant = Plant(dynamics, 2, 1)
+    target = plant.advance([0, 0], [0.5], 1.0)
+    plan = MinimumTime(plant, 20, u_bounds=(-1, 1)).solve([0, 0], target)
+    assert plan.tf < 1 and plan.states[:, -1] == pytest.approx(target, rel=1e-9)
