@@ -144,7 +144,8 @@ class Invariants:
         rank = int((np.linalg.svd(slopes, compute_uv=False) > _RANK).sum()) if len(closed) else 0
         # Powers of a quantity can cancel its faint slopes at these few points, but not its normal.
         rank = min(rank, *(_directions_without(self.slopes(one), free) for one in x))
-        if not rank:
+        spread = np.ptp([closed @ self.values(one) for one in x], axis=0)
+        if not rank or spread.max() > _RANK:
             return slack
         concerned = np.abs(slopes).max(axis=0) > _RANK
         magnitude = np.abs([x[0], x[0] if start is None else start])[:, concerned].max()
