@@ -29,7 +29,7 @@ from .model import AugmentedPlant
 _ITERATIONS = 8
 # Scales are renewed when a standard deviation has changed by this factor.
 _RESCALE = 10.0
-# A fit's cost is about its number of measurements. So many times as much is no chance.
+# A fit's cost is about its number of measurements. Noise does not explain so many times as much.
 _UNLIKELY = 3.0
 FITTED = ("converged", "unfinished")
 

@@ -81,6 +81,7 @@ class Invariants:
             if self:
                 near = [self._changes(phase, ends.t_start, points) for phase in phases]
                 self._weights = _confirmed(self._weights, np.vstack(near))
+        self._reads = self.slopes(self._products.centre + self._products.size / 3).any(axis=0)
 
     def __bool__(self) -> bool:
         return len(self._weights) > 0
@@ -88,7 +89,7 @@ class Invariants:
     def covers(self, ends: Ends) -> bool:
         """Tell whether the later points lie near enough to the samples for the sums to hold."""
         distances = np.abs(np.array(ends.points[1:]) - self._products.centre)
-        return not (distances > _COVERED * self._products.size).any()
+        return not (distances > _COVERED * self._products.size)[:, self._reads].any()
 
     def _changes(self, phase: Phase, t_start: float, near: Array | None = None) -> Array:
         """Return how fast each product changes at random states and inputs, a row for each.
@@ -237,14 +238,11 @@ class Redundancy:
         ends = plan._ends
         if not (ends.slack and plan.converged):
             return False
-        for leg, point, slack in zip(
-            plan._path(False), ends.points[1:], ends.slack[1:], strict=True
-        ):
-            if (
-                slack is not None
-                and (np.abs(leg.states[-1] - point) > 0.99 * slack)[slack > 0].any()
-            ):
-                self._has_none = True
+        legs = zip(plan._path(False), ends.points[1:], ends.slack[1:], strict=True)
+        for leg, point, slack in legs:
+            if slack is not None:
+                used = np.abs(leg.states[-1] - point)[slack > 0] / slack[slack > 0]
+                self._has_none |= bool(used.max() > 0.99)
         return self._has_none
 
     def _slack(self, point: Array, start: Array | None, name: str) -> Array | None:

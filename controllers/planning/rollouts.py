@@ -163,9 +163,8 @@ class Sampler:
 
         def states(parts: int) -> Array:
             dt, held = np.full(_TEST_LANES, tf / (parts * fewest)), inputs.repeat(parts, axis=0)
-            return roll_out(phase, self.start, held, dt, self.leg.t, rule=RK4, bounded=True)[
-                ::parts
-            ]
+            path = roll_out(phase, self.start, held, dt, self.leg.t, rule=RK4, bounded=True)
+            return path[::parts]
 
         true, parts = states(finest), 1
         allowed = _ROUGHLY * np.ptp(true, axis=0) + 1e-9 * np.abs(true).max(axis=0)

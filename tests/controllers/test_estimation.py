@@ -204,7 +204,7 @@ def test_refusals(changes, cause):
 
 
 def test_a_fit_leaves_a_bound_at_which_the_model_has_no_slope():
-    # The reaction 2A -> B of Haseltine and Rawlings (2005), on which a clipped EKF fails.
+    # The reaction 2A -> B, after Haseltine and Rawlings. Its solution has a closed form.
     plant = Plant(lambda x, u: (-0.32 * x[0] ** 2, 0.16 * x[0] ** 2), 2, 1)
     time = 0.1 * np.arange(41)
     first = 3 / (1 + 0.96 * time)

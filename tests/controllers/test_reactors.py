@@ -22,7 +22,7 @@ def tank_problem(N):
 
 
 def test_the_search_finds_the_better_optimum_of_the_stirred_tank():
-    # Luus (2000), Iterative Dynamic Programming: 0.133094, and a local optimum at 0.2444.
+    # After Luus, whose optimum is 0.133094. A second one lies at 0.2444.
     plan = tank_problem(80).solve([0.09, 0.09])
     assert plan.cost == pytest.approx(0.133094, rel=1e-3)
     assert plan.search.agreed > plan.search.starts / 3
@@ -55,7 +55,7 @@ def secreted_protein(x, u):
 
 
 def test_a_fed_batch_that_a_coarse_grid_cannot_follow():
-    # Park and Ramirez (1988); 32.69 is the optimum for a feed of at most 2.
+    # After Park and Ramirez. The best known yield for a feed of at most 2 is 32.69.
     plant = Plant(secreted_protein, 5, 1)
     problem = OptimalControl(plant, 150, tf=15, final_cost=lambda x: -x[0] * x[4], u_bounds=(0, 2))
     assert problem.solve([0, 0, 1, 5, 1]).cost == pytest.approx(-32.69, rel=2e-3)
