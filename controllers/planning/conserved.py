@@ -138,15 +138,18 @@ class Invariants:
         fillers = self._products.centre + size * np.random.default_rng(0).random((3, len(point)))
         x = np.where(free, fillers, point)
         # A quantity that reads a free component implies none of the others.
-        touching = np.hstack([self.slopes(one)[:, free] for one in x])
+        at_fillers = [self.slopes(one) for one in x]
+        touching = np.hstack([one[:, free] for one in at_fillers])
         padded = np.hstack([touching, np.zeros((len(touching), 1))])
         closed = null_space(padded.T, _RANK / max(np.abs(padded).max(), _RANK)).T
-        slopes = closed @ self.slopes(x[0])
+        slopes = closed @ at_fillers[0]
         rank = int((np.linalg.svd(slopes, compute_uv=False) > _RANK).sum()) if len(closed) else 0
-        # Powers of a quantity can cancel its faint slopes at these few points, but not its normal.
-        rank = min(rank, *(_directions_without(self.slopes(one), free) for one in x))
-        spread = np.ptp([closed @ self.values(one) for one in x], axis=0)
-        if not rank or spread.max() > _RANK:
+        if rank and free.any():
+            # A quantity's powers can cancel its faint slopes at these points, but not its normal.
+            rank = min(rank, *(_directions_without(one, free) for one in at_fillers))
+            if np.ptp([closed @ self.values(one) for one in x], axis=0).max() > _RANK:
+                return slack
+        if not rank:
             return slack
         concerned = np.abs(slopes).max(axis=0) > _RANK
         magnitude = np.abs([x[0], x[0] if start is None else start])[:, concerned].max()

@@ -7,7 +7,6 @@ enough starts agree, or when its budget is spent.
 
 from __future__ import annotations
 
-import functools
 import math
 import time
 from typing import NamedTuple
@@ -114,15 +113,6 @@ class Search:
         return plan
 
 
-@functools.cache
-def _solvers(derivatives: str) -> tuple[Solver, Solver]:
-    """Return the solvers for the coarse grid and for the fine one."""
-    return (
-        InteriorPoint(tolerance=1e-5, max_iterations=120, derivatives=derivatives),
-        InteriorPoint(tolerance=1e-7, max_iterations=300, derivatives=derivatives),
-    )
-
-
 def _for_cost(guess: Path, problem: Problem) -> Path:
     """Convert multipliers that were found for the final time to those for its squared terms."""
     leg = guess[0]
@@ -140,7 +130,8 @@ class _Run:
         self._batches, self._starts, self._options = batches, starts, options
         # The other solvers take differences by default, which says nothing about the search.
         way = last.derivatives if isinstance(last, InteriorPoint) else "auto"
-        self._rough, self._accurate = _solvers(way)
+        self._rough = InteriorPoint(tolerance=1e-5, max_iterations=120, derivatives=way)
+        self._accurate = InteriorPoint(tolerance=1e-7, max_iterations=300, derivatives=way)
         self._problem, self.findings = starts.problem, Findings()
         self._least_counts = starts.resolving_counts(_COARSE_N)
         self._fine = self._counts(_FINE_N)
