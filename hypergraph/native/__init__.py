@@ -5,11 +5,14 @@ therefore counts no references and cannot allocate, a call from Python costs und
 microsecond, and numba has little to compile. Indices are not checked and must not be negative.
 """
 
+from .addresses import Address, Addresses
 from .compiler import Entry, compiled, scalar_loops
 from .lowering import call, struct_at, tail
 from .records import Flags, Floats, Ints, Struct
 
 __all__ = [
+    "Address",
+    "Addresses",
     "Entry",
     "Flags",
     "Floats",
