@@ -24,11 +24,15 @@ _SHARES = 0.5 ** np.arange(16)
 
 
 class Rest(NamedTuple):
-    """The best point found, its motion, and a mask of the rows that should vanish but do not."""
+    """The best point found, its motion, and a mask of the rows that should vanish but do not.
+
+    `slides` tells that the search took long steps again and again, as it does toward no minimum.
+    """
 
     point: Array
     motion: Array
     moving: Mask
+    slides: bool = False
 
     @property
     def holds(self) -> bool:
@@ -54,7 +58,8 @@ class _Linearization(NamedTuple):
 class Completion:
     """Finds steady states for targets that have the same free states, each from the last answer.
 
-    Among many steady states it prefers the least input, and then the nearest state.
+    Among many steady states it prefers the least input, and then the nearest state. If the
+    input has no minimum, as when it fades while a reactor cools without end, it takes the nearest.
 
     Parameters
     ----------
@@ -69,6 +74,9 @@ class Completion:
     idle : mask of states
         The free states on which nothing depends. Any value of them will do.
     """
+
+    _seeks_least_input = True
+    _depends: Mask | None = None
 
     def __init__(
         self, free: Mask, lower: Array, upper: Array, quaternions: tuple[int, ...]
@@ -96,6 +104,18 @@ class Completion:
         with np.errstate(all="ignore"):
             self._last = self._resume(motions, target) or self._search(motions, target, near)
         return self._last
+
+    def review(self, motions: Motions) -> None:
+        """After a change of the model, forget the last answer if its structure may not hold."""
+        is_plain = self._rows.all() and self._reachable.all() and not self.idle.any()
+        if self._last is None or is_plain:
+            return
+        if self._quaternions:
+            motions = self._with_unit_length(motions)
+        with np.errstate(all="ignore"):
+            depends = self._dependence(motions, self._last.point)
+        if self._depends is None or (depends & ~self._depends).any():
+            self._last = None
 
     def _resume(self, motions: Motions, target: Array) -> Rest | None:
         """Go on from the last answer; None if a search may find more."""
@@ -142,16 +162,17 @@ class Completion:
         for part in self._quaternions:
             if not point[part].any():  # Zero has no direction in which to grow.
                 point[part.start + self.free[part].argmax()] = 1.0
-        depends = self._dependence(motions, point)
+        depends = self._depends = self._dependence(motions, point)
+        self._seeks_least_input = True
         self._reachable = np.asarray(depends[:, self._unknown].any(axis=1))
         self.idle = self.free & ~depends[:, : self._n].any(axis=0)
         every, needed = np.ones(len(depends), dtype=bool), self._needed_rows(depends)
         if not needed.all():
             self._rows, self._model = every, None
-            if (rest := self._descend(motions, point)).holds:
+            if (rest := self._descend_nearby(motions, point)).holds:
                 return rest
         self._rows, self._model = needed, None
-        best = self._descend(motions, point)
+        best = self._descend_nearby(motions, point)
         for start in self._starts(point):
             if best.holds or (best.moving & ~self._reachable).any():
                 break
@@ -162,6 +183,20 @@ class Completion:
                 return reduced if reduced.holds else rest
             best = min(best, rest, key=lambda found: found.moving.sum())
         return best
+
+    def _descend_nearby(self, motions: Motions, point: Array) -> Rest:
+        """Descend to the least input, or to the nearest steady state if there is no least."""
+        rest = self._descend(motions, point)
+        if not (rest.slides and self.free.any()):
+            return rest
+        # Steps are relative to each value, so inputs that began at zero would hardly move.
+        inputs_only = Completion(np.zeros_like(self.free), self._lower, self._upper, ())
+        x = point[: self._n]
+        start = inputs_only(lambda points: motions(points)[: self._n], x, x).point
+        self._model = None
+        nearest = self._descend(motions, start, least_input=False)
+        self._seeks_least_input = not nearest.holds
+        return nearest if nearest.holds else rest
 
     def _dependence(self, motions: Motions, point: Array) -> Mask:
         """Mark the rows that change with each component, at a few random points nearby."""
@@ -199,6 +234,7 @@ class Completion:
 
     def _descend(self, motions: Motions, point: Array, least_input: bool = True) -> Rest:
         """Run Gauss-Newton until the point rests with the least input, or no step helps."""
+        long_steps = 0
         for _ in range(_ITERATIONS):
             motion, model = self._linearize(motions, point)
             if model is None:
@@ -206,12 +242,14 @@ class Completion:
             rest = self._judge(model, point, motion)
             step = self._step(model, point, motion, least_input)
             length = np.abs(step / model.scale).max()
+            long_steps += length > 1e-2
+            slides = long_steps > _ITERATIONS // 2
             # Rows that no unknown reaches would only hide the progress of the others.
             before = model.merit(motion * self._reachable)
             promised = before - model.merit((motion + model.slope @ step) * self._reachable)
             if length < 1e-7 and (rest.holds or promised <= 1e-9 * before or length < 1e-13):
                 # This step removes the error of the differences, under which a plant would creep.
-                return Rest(point + step, motion + model.slope @ step, rest.moving)
+                return Rest(point + step, motion + model.slope @ step, rest.moving, slides)
             trials = point[:, None] + step[:, None] * _SHARES
             residuals = (model.weight[:, None] * motions(trials))[self._reachable]
             merits = (residuals * residuals).sum(axis=0)
@@ -221,7 +259,7 @@ class Completion:
             if good.size == 0:
                 break
             point = trials[:, good[0]]
-        return rest
+        return rest._replace(slides=slides)
 
     def _linearize(self, motions: Motions, point: Array) -> tuple[Array, _Linearization | None]:
         """Return the motion and its Jacobian. The last one, with its gains, serves if it fits."""
@@ -253,7 +291,7 @@ class Completion:
             key = unknown.tobytes()
             if key not in model.gains:
                 model.gains[key] = self._gain(model, unknown)
-            surplus = held if least_input else np.zeros_like(held)
+            surplus = held if least_input and self._seeks_least_input else np.zeros_like(held)
             goal = held - model.gains[key] @ np.concatenate((motion, surplus))
             broken = unknown & ((goal < self._lower) | (goal > self._upper))
             if not np.count_nonzero(broken):

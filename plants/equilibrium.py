@@ -69,6 +69,8 @@ def steady_input(motion: Motion, x: Array, lower: Array, upper: Array) -> Array:
 
 def _search(motion: Motion, x: Array, lower: Array, upper: Array) -> tuple[Array, np.ndarray]:
     """Return an input, and a mask of the states that still move under it."""
+    if not lower.size:
+        return lower.copy(), _moving(motion, x, lower)
     failures = []
     errors = []
     # Rows count alike at first. Then faint ones count less, since rounding may be all they hold.

@@ -15,16 +15,16 @@ from ..hypergraph.errors import ModelError
 MAX_COMPONENTS = 10_000
 
 
-def as_names(value: Any, argument: str, letter: str) -> tuple[str, ...]:
+def as_names(value: Any, argument: str, letter: str, least: int = 1) -> tuple[str, ...]:
     """Return names from a list of them, or from a count."""
     if isinstance(value, numbers.Real):
         return tuple(
-            f"{letter}{i + 1}" for i in range(as_count(value, argument, 1, MAX_COMPONENTS))
+            f"{letter}{i + 1}" for i in range(as_count(value, argument, least, MAX_COMPONENTS))
         )
-    names = tuple(value) if np.iterable(value) and not isinstance(value, str | set) else ()
-    if not names or not all(isinstance(name, str) for name in names):
+    names = tuple(value) if np.iterable(value) and not isinstance(value, str | set) else (None,)
+    if len(names) < least or not all(isinstance(name, str) for name in names):
         raise ModelError(f"{argument} must be a count or a list of names, not {value!r}")
-    as_count(len(names), f"the number of {argument}", 1, MAX_COMPONENTS)
+    as_count(len(names), f"the number of {argument}", least, MAX_COMPONENTS)
     if len(set(names)) < len(names):
         raise ModelError(f"the names of {argument} must differ, but are {list(names)}")
     return tuple(str(name) for name in names)

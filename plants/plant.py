@@ -17,6 +17,10 @@ from .equilibrium import Motion, steady_input
 from .integration import hold, respond
 from .linearization import jacobian
 from .names import as_indices, as_names, as_quaternions
+from .version import ReadValues
+
+# Problems and controllers are built on these, and could not follow a change.
+_FIXED = ("function", "n_states", "n_inputs", "angles", "quaternions", "time_varying", "dt")
 
 
 class Plant:
@@ -29,6 +33,7 @@ class Plant:
         one rate per state, as a scalar, tuple, list or array.
     states, inputs : int or sequence of str
         A count, up to 10,000, or the names. Counts give the names x1, x2, ... and u1, u2, ...
+        A plant may have 0 inputs; f then gets an empty u.
     params : array_like, optional
         The values of p. They can change later without recompilation.
     angles : sequence of int or str
@@ -53,6 +58,8 @@ class Plant:
     time_varying: bool = False
     dt: float | None = None
     quaternions: tuple[int, ...] = ()
+    _read_values: ReadValues | None = None
+    _version: tuple[int, Any] = 0, None
 
     def __init__(
         self,
@@ -76,12 +83,38 @@ class Plant:
         self.dt = None if dt is None else as_positive(dt, "dt")
         self.name = function_name(function) if name is None else str(name)
         self.state_names = as_names(states, "states", "x")
-        self.input_names = as_names(inputs, "inputs", "u")
+        self.input_names = as_names(inputs, "inputs", "u", least=0)
         self.n_states = len(self.state_names)
         self.n_inputs = len(self.input_names)
         self.angles = as_indices(angles, "angles", self.state_names)
         self.quaternions = as_quaternions(quaternions, self.state_names, self.angles)
         self._params = None if params is None else as_vector(params, "params")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self) and name in _FIXED:
+            raise AttributeError(f"the {name} of a plant cannot be assigned; make a new Plant")
+        if name in vars(self) and name in ("state_names", "input_names"):
+            count = len(vars(self)[name])
+            value = as_names(value, name, "x" if name == "state_names" else "u", least=0)
+            if len(value) != count:
+                raise ModelError(f"{name} must hold {count} names, not {len(value)}")
+        super().__setattr__(name, value)
+
+    @property
+    def version(self) -> int:
+        """A number that rises whenever the model has changed.
+
+        It follows `params`, and the values that the function reads from objects, lists and dicts.
+        """
+        if self._read_values is None:
+            self._read_values = ReadValues(self.function, sample_arguments(self))
+        params = None if self._params is None else self._params.tobytes()
+        state = params, self._read_values.state()
+        number, seen = self._version
+        if state != seen:
+            number += 1
+            self._version = number, state
+        return number
 
     @property
     def params(self) -> Array | None:
@@ -284,7 +317,9 @@ class Plant:
     def __getstate__(self) -> dict[str, Any]:
         import cloudpickle  # Plain pickle cannot store lambdas and closures.
 
-        return {**self.__dict__, "function": cloudpickle.dumps(self.function)}
+        state = {**vars(self), "function": cloudpickle.dumps(self.function)}
+        # The copy's function may read other values, so its first version is a new one.
+        return state | {"_read_values": None, "_version": (self._version[0], None)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, function=pickle.loads(state["function"]))
@@ -313,7 +348,7 @@ class Plant:
         return array
 
     def _input_table(self, inputs: Any, intervals: int) -> Array:
-        table = as_array(inputs, "inputs")
+        table = as_array([] if inputs is None and not self.n_inputs else inputs, "inputs")
         shape = (self.n_inputs, intervals)
         if not np.isfinite(table).all():
             raise ModelError("inputs must be finite")
@@ -331,6 +366,15 @@ def dynamics_of(plant: Plant) -> Dynamics:
     return Dynamics(
         plant.function, plant.params, plant.time_varying, plant.dt, plant.name, plant.state_names
     )
+
+
+def sample_arguments(plant: Plant) -> list[tuple[Any, ...]]:
+    """Return a few sets of arguments for the plant's function, of which it should accept one."""
+    before = (0.0,) if plant.time_varying else ()
+    after = () if plant.params is None else (plant.params.copy(),)
+    n = plant.n_states
+    point = np.random.default_rng(0).uniform(0.3, 0.9, n + plant.n_inputs)
+    return [(*before, size * point[:n], size * point[n:], *after) for size in (1.0, 0.0, 300.0)]
 
 
 def as_time(t: Any, name: str = "t") -> float:

@@ -34,6 +34,7 @@ class SteadyTargets:
     def reset(self) -> None:
         """Forget all earlier answers."""
         self._completions: dict[bytes, Completion] = {}
+        self._versions: dict[bytes, int] = {}
         self._key: tuple[Any, ...] = ()
         self._answer: tuple[Array, bool, np.ndarray] = np.empty(0), False, np.empty(0)
 
@@ -70,8 +71,7 @@ class SteadyTargets:
         """
         plant, n = self._plant, self._plant.n_states
         target, x = as_partial(target, "x_target", n), np.asarray(x, dtype=np.float64)
-        params = None if plant.params is None else plant.params.tobytes()
-        key = target.tobytes(), params, t if plant.time_varying else None
+        key = target.tobytes(), plant.version, t if plant.time_varying else None
         if key != self._key:
             self._answer = self._solve(target, x, t)
             self._key = key
@@ -81,6 +81,9 @@ class SteadyTargets:
     def __getstate__(self) -> dict[str, Any]:
         # The copy's first call is what compiles its function, so it must not find an answer.
         return {**vars(self), "_key": ()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_versions": {}} | state)
 
     def _solve(self, target: Array, x: Array, t: float) -> tuple[Array, bool, np.ndarray]:
         plant, n, free = self._plant, target.size, np.isnan(target)
@@ -92,10 +95,13 @@ class SteadyTargets:
         completion = self._completions.get(free.tobytes())
         if completion is None:
             if len(self._completions) >= _REMEMBERED_PATTERNS:
-                self._completions.clear()
+                self.reset()
             lower, upper = np.hstack([self._x_bounds, self._u_bounds])
             completion = Completion(free, lower, upper, plant.quaternions)
             self._completions[free.tobytes()] = completion
+        elif self._versions.get(free.tobytes()) != plant.version:
+            completion.review(motions)
+        self._versions[free.tobytes()] = plant.version
         rest = completion(motions, plant.normalize(target) if plant.quaternions else target, x)
         point = rest.point.copy()
         point[n:] = np.minimum(np.maximum(point[n:], self._u_bounds[0]), self._u_bounds[1])

@@ -25,6 +25,7 @@ class Read:
 
     # Whether the same object may hold something else later.
     mutable = False
+    updates = 0
 
     def __init__(self, parent: Read | None, get: Getter, key: Any, path: Path, value: Any) -> None:
         self.parent, self.get, self.key, self.path, self.value = parent, get, key, path, value
@@ -53,6 +54,8 @@ class Numbers(Read):
     ----------
     memory : ndarray or None
         Where compiled code reads them, if they are not constants of the trace.
+    updates : int
+        How often that memory has been rewritten.
     """
 
     def __init__(self, parent: Read | None, get: Getter, key: Any, path: Path, value: Any) -> None:
@@ -68,6 +71,7 @@ class Numbers(Read):
             if self.memory is None or not self.fits(value):
                 return False
             self.memory[...] = value
+            self.updates += 1
         self.value, self._content = value, content
         return True
 
@@ -106,7 +110,11 @@ class Reads:
     varying : set of paths
         The numbers that have changed before. The next trace leaves them in memory, so that
         their further changes compile nothing.
+    updates : int
+        How often such a change has been handed to compiled code.
     """
+
+    updates = 0
 
     def __init__(self, varying: set[Path]) -> None:
         self.by_path: dict[Path, Read] = {}
@@ -123,7 +131,9 @@ class Reads:
             if value is read.value and not read.mutable:
                 continue
             try:
+                before = read.updates
                 if read.accept(value):
+                    self.updates += read.updates - before
                     continue
                 if isinstance(read, Numbers) and read.fits(value):
                     self.varying.add(read.path)

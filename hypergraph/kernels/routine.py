@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -154,6 +154,19 @@ class Routine:
                 if version == self.version:
                     self._rebuild()
         return self.version
+
+    def revision(self) -> Hashable:
+        """Follow, and return a value that differs after any change of what the trace has read."""
+        version = self.follow()
+        inner = [source.revision() for source, _ in self._sources]
+        return version, self._reads.updates if self._reads else 0, *inner
+
+    @property
+    def hides_reads(self) -> bool:
+        """Whether it, or a function that it calls, may read values that `follow` cannot see."""
+        if self.tape is None:
+            return not self.function.snapshot.is_constant
+        return any(source.hides_reads for source, _ in self._sources)
 
     def _rebuild(self) -> None:
         self._is_stale = True

@@ -89,6 +89,11 @@ class Snapshot:
         self.key = tuple(self._parts)
         del self._seen, self._modules
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether all that the function reads is frozen here, so that it can never change."""
+        return not self.obstacle and not any(isinstance(part, Opaque) for part in self.key)
+
     def _complete_modules(self) -> None:
         """Freeze what one function may read from a user's module that another hands to it."""
         known = None
