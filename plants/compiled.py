@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..hypergraph import Function
 from ..hypergraph.arguments import Array
-from .plant import Plant
+from .plant import Plant, function_of
 
 
 class CompiledPlant:
@@ -18,7 +17,7 @@ class CompiledPlant:
 
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
-        self._function = Function(plant.function, outputs=plant.n_states)
+        self._function = function_of(plant)
 
     def __call__(self, states: Array, inputs: Array, t: float = 0.0) -> Array:
         """Return f for each column of states and inputs, with NaN where the function fails."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..hypergraph.arguments import Array, as_array, as_bounds, as_positive, as_vector
 from ..hypergraph.errors import ModelError
+from ..hypergraph.kernels.function import Function
 from .completion import Completion
 from .dynamics import Dynamics, function_name
 from .equilibrium import Motion, steady_input
@@ -366,6 +367,11 @@ def dynamics_of(plant: Plant) -> Dynamics:
     return Dynamics(
         plant.function, plant.params, plant.time_varying, plant.dt, plant.name, plant.state_names
     )
+
+
+def function_of(plant: Plant) -> Function:
+    """Return the plant's function, frozen now, with all that the plant knows about it."""
+    return Function(plant.function, outputs=plant.n_states)
 
 
 def sample_arguments(plant: Plant) -> list[tuple[Any, ...]]:
