@@ -33,6 +33,10 @@ class Horizon:
 
     Attributes
     ----------
+    all_legs : list of LiveLeg
+        One for each phase.
+    shared : dict
+        The vertices that belong to no stage, by plant, parameter or `stage.x_start`.
     first : int
         The first phase that is still ahead.
     legs : list of LiveLeg
@@ -46,6 +50,7 @@ class Horizon:
     ) -> None:
         self.problem, self.graph, self._shrinks = problem, Graph(), capacity is not None
         shared: dict[Any, Vertex] = {}
+        self.shared = shared
         count = len(problem.phases)
         suffixes = [f" in phase {k}" for k in range(count)] if count > 1 else [""]
         rows = zip(problem.phases, problem.terms, sample, problem.counts, strict=True)
@@ -66,7 +71,7 @@ class Horizon:
 
         # The graph is complete, so views of its arrays now stay valid.
         self._values, self._fixed = self.graph.values, self.graph.live("fixed")
-        self._all = [LiveLeg(leg) for leg in legs]
+        self.all_legs = [LiveLeg(leg) for leg in legs]
         self._given_start = ~free_start if free_start.any() else None
         self._params: list[tuple[Any, slice]] = [
             (key, v.span) for key, v in shared.items() if isinstance(key, Plant)
@@ -106,14 +111,14 @@ class Horizon:
     def resize(self, N: int, first: int = 0) -> None:
         """Begin with the given phase, on N intervals. The stages that stay keep their data."""
         if first != self.first:
-            for k, (leg, count) in enumerate(zip(self._all, self.problem.counts, strict=True)):
+            for k, (leg, count) in enumerate(zip(self.all_legs, self.problem.counts, strict=True)):
                 if k < first:
                     leg.switch_off()
                 else:
                     given = True if self._given_start is None else self._given_start
                     leg.switch_on(count, given if k == first else None)
                     leg.limit_first_input(self._first_input if k == first else None)
-            self.first, self.legs, self.scales = first, self._all[first:], ()
+            self.first, self.legs, self.scales = first, self.all_legs[first:], ()
             self.layouts = tuple(leg.layout for leg in self.legs)
         elif N == self.counts[0]:
             return
@@ -125,11 +130,11 @@ class Horizon:
         old = self.problem
         if old.counts != problem.counts or not all(
             leg.could_hold(phase, terms)
-            for leg, phase, terms in zip(self._all, problem.phases, problem.terms, strict=True)
+            for leg, phase, terms in zip(self.all_legs, problem.phases, problem.terms, strict=True)
         ):
             return False
         self.problem, first, N = problem, self.first, self.N
-        for leg, phase in zip(self._all, problem.phases, strict=True):
+        for leg, phase in zip(self.all_legs, problem.phases, strict=True):
             leg.phase = phase
         self.first = -1
         self.resize(N, first)
@@ -166,14 +171,14 @@ class Horizon:
     def set_slack_scale(self, scale: float) -> None:
         """Set the size of a typical violation, for all soft terms."""
         flats = (self.graph.live("scale"),)
-        for leg in self._all:
+        for leg in self.all_legs:
             for span in leg.layout.series.values():
                 if span.flat == VALUES:
                     span.rows(flats, leg.capacity)[:] = scale
 
     def fit(self, guess: Path) -> None:
         """Take the phases and the N of a guess."""
-        self.resize(len(guess[0].steps), len(self._all) - len(guess))
+        self.resize(len(guess[0].steps), len(self.all_legs) - len(guess))
 
     def load(self, guess: Path, ends: Ends) -> Start:
         """Take the shape and the values of a guess, pose the problem, and return the start."""

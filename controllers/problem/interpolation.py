@@ -45,6 +45,7 @@ def states_within(phase: Phase, path: Trajectory, time: Array, k: Indices, share
     if rule == Theta(1):
         return line
     # The cubic with the rates at both ends. For the trapezoidal rule it is that rule's parabola.
-    early = dt * phase.rates(x, u, time[k], path.params) - (x_next - x)
-    late = dt * phase.rates(x_next, u, time[k + 1], path.params) - (x_next - x)
+    margin = phase.time_margin * dt
+    early = dt * phase.rates(x, u, time[k] + margin, path.params) - (x_next - x)
+    late = dt * phase.rates(x_next, u, time[k + 1] - margin, path.params) - (x_next - x)
     return line + share * (1 - share) * ((1 - share) * early - share * late)

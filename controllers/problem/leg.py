@@ -93,9 +93,8 @@ class Leg:
         read = dict.fromkeys(item for term in self.terms.values() for item in term.arguments)
         for item in read:
             if isinstance(item, Field):
-                self._add_array(
-                    item, item.name, item.guess(sample)[0], count, 2, labels=item.labels
-                )
+                row, bounds = item.guess(sample)[0], item.bounds(phase)
+                self._add_array(item, item.name, row, count, 2, *bounds, labels=item.labels)
             elif isinstance(item, Signal):
                 self._add_array(item, item.name, item._example, count + 1, 3, fixed=True)
 

@@ -23,6 +23,8 @@ from .terms import Term
 Bounds = tuple[Array, Array]
 # Bounds further than this from their middle may say nothing about an input's size.
 WIDE = 100.0
+# In shares of dt. It exceeds the rounding of a sum of 50,000 steps, and cancels to first order.
+_TIME_MARGIN = 1e-7
 _T = TypeVar("_T")
 
 
@@ -128,6 +130,14 @@ class Phase:
         """Return the shortest and the longest time that N intervals can take."""
         share = float(shares(self.grid, N)[0])
         return self.dt_bounds[0] / share, self.dt_bounds[1] / share
+
+    @property
+    def time_margin(self) -> float:
+        """The share of an interval by which its functions are read short of either end.
+
+        A price or a load that jumps at a node is thus read on the interval's own side of the jump.
+        """
+        return _TIME_MARGIN if self.plant.dt is None else 0.0
 
     @cached_property
     def has_fixed_dt(self) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 import os
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +16,12 @@ from ...solvers import Solution
 from .. import storage
 from ..plotting import plot_trajectory
 from .check import PlanCheck, PlannedPhase, check_plan
+from .derived import derived, without_derived
 from .horizon import Horizon
 from .interpolation import locate, polynomial, states_within
 from .plan_arrays import layout_arrays, solution_arrays
 from .problem import Ends, Problem
+from .result import AttemptReport, Result
 from .trajectory import Path
 
 # A plan without its problem keeps the states at these shares of each interval.
@@ -41,23 +42,23 @@ class SearchReport(NamedTuple):
 class Plan:
     """Inputs that solve a problem, and the states that the model predicts.
 
-    Time runs along the last axis. Angles are unwrapped, so they run on without jumps.
+    Time runs along the last axis. Angles are unwrapped, so they run on without jumps. A plan
+    does not change: its arrays are read-only.
 
     Attributes
     ----------
-    N : int
-        The number of intervals, in all phases together.
-    tf, dt : float
-        The duration, and the length of the first interval; on a uniform grid, that of all.
     solution : Solution
         The solver's result, with status, residuals and times.
     plant : Plant or None
         The model of the first phase. A plan from a file has none.
     search : SearchReport or None
         If a search found the plan: its `starts`, and how many `converged` and `agreed`.
+    attempts : tuple of AttemptReport
+        What was tried, in order, and how each attempt ended.
     """
 
     search: SearchReport | None = None
+    attempts: tuple[AttemptReport, ...] = ()
     _is_part = False
     # Where `_problem` is None: the names of states and inputs, states at `KEPT_SHARES`, the cost.
     _names: tuple[tuple[str, ...], tuple[str, ...]]
@@ -65,17 +66,56 @@ class Plan:
     _cost: float
 
     def __init__(self, horizon: Horizon, solution: Solution, ends: Ends) -> None:
-        self.solution, self._ends, self._scales = solution, ends, horizon.scales
-        self._problem: Problem | None = horizon.problem
-        self._first, self._layouts, self._counts = horizon.first, horizon.layouts, horizon.counts
-        self.plant: Any = horizon.legs[0].phase.plant
-        self._measure()
+        self._hold(Result.of(horizon, solution, ends))
+
+    @classmethod
+    def of(
+        cls,
+        result: Result,
+        search: SearchReport | None = None,
+        attempts: tuple[AttemptReport, ...] = (),
+    ) -> Plan:
+        """Return the plan that shows one of the library's results to a user."""
+        plan = cls.__new__(cls)
+        plan._hold(result)
+        plan.search = search
+        plan.attempts = tuple(attempts)
+        return plan
+
+    def _hold(self, result: Result) -> None:
+        self.solution = result.solution
+        self._problem: Problem | None = result.problem
+        self._first = result.first
+        self._layouts = result.layouts
+        self._counts = result.counts
+        self._scales = result.scales
+        self._ends = result.ends
+        self.plant: Any = result.problem.phases[result.first].plant
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_derived(type(self), vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(without_derived(type(self), state))
 
     def _measure(self) -> None:
-        layout, N, values = self._layouts[0], self._counts[0], self.solution.values
-        self.N, self.dt, self.tf = N, layout.first_step(values, N), layout.duration(values, N)
-        if len(self._counts) > 1:
-            self.N, self.tf = sum(self._counts), sum(self._durations())
+        """Forget all that was worked out."""
+        self.__dict__ = self.__getstate__()
+
+    @derived
+    def N(self) -> int:
+        """The number of intervals, in all phases together."""
+        return sum(self._counts)
+
+    @derived
+    def dt(self) -> float:
+        """The length of the first interval; on a uniform grid, that of all."""
+        return self._layouts[0].first_step(self.solution.values, self._counts[0])
+
+    @derived
+    def tf(self) -> float:
+        """The duration."""
+        return sum(self._durations())
 
     def _durations(self) -> list[float]:
         pairs = zip(self._layouts, self._counts, strict=True)
@@ -106,13 +146,13 @@ class Plan:
             return self._cost
         return self.tf if self._problem.phases[0].squared_time else self.solution.cost
 
-    @cached_property
+    @derived
     def params(self) -> Array | None:
         """The plant's params in this plan, the optimised ones among them."""
         params = self._path(False)[0].params
         return None if params is None else params.copy()
 
-    @cached_property
+    @derived
     def phases(self) -> tuple[Plan, ...]:
         """A plan for each phase, or for each leg between points on the way."""
         if len(self._counts) == 1:
@@ -121,8 +161,6 @@ class Plan:
 
     def _part(self, k: int) -> Plan:
         part, node = copy.copy(self), sum(self._counts[:k])
-        for name in ("time", "states", "inputs", "params", "phases"):
-            vars(part).pop(name, None)
         part._first, part._is_part = self._first + k, True
         part._layouts, part._counts = self._layouts[k : k + 1], self._counts[k : k + 1]
         part._scales = self._scales[k : k + 1]
@@ -131,22 +169,21 @@ class Plan:
             part._inner = self._inner[..., node : node + self._counts[k]]
         elif k:
             part.plant = self._problem.phases[part._first].plant
-        part._measure()
         return part
 
-    @cached_property
+    @derived
     def time(self) -> Array:
         """The N + 1 grid points, from `t_start` on."""
         steps = np.concatenate([[0.0], *(leg.steps for leg in self._path(False))])
         return self._ends.t_start + np.cumsum(steps)
 
-    @cached_property
+    @derived
     def states(self) -> Array:
         """The states at the grid points, of shape (states, N + 1)."""
         first, *later = self._path(False)
         return np.vstack([first.states, *(leg.states[1:] for leg in later)]).T.copy()
 
-    @cached_property
+    @derived
     def inputs(self) -> Array:
         """The input on each interval, of shape (inputs, N); NaN where a phase has fewer."""
         blocks = [leg.inputs.T for leg in self._path(False)]
@@ -226,14 +263,17 @@ class Plan:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan to an .npz file, which `load` and `numpy.load` read."""
+        # A copy works its arrays out anew, so they fit the solution even if that was edited.
+        storage.write(path, "plan", copy.copy(self)._arrays())
+
+    def _arrays(self) -> dict[str, Any]:
         k = np.arange(self.N)
         states, inputs = self._labels()
         arrays = {name: getattr(self, name) for name in ("time", "states", "inputs", "params")}
         arrays |= {"tf": self.tf, "cost": self.cost, "state_names": states, "input_names": inputs}
         arrays["inner_states"] = [self._within(k, np.full(self.N, share)) for share in KEPT_SHARES]
         arrays |= {"counts": self._counts, "ends": self._ends.points, "search": self.search}
-        arrays |= solution_arrays(self.solution) | layout_arrays(self._layouts)
-        storage.write(path, "plan", arrays)
+        return arrays | solution_arrays(self.solution) | layout_arrays(self._layouts)
 
     def _repr_html_(self) -> str:
         rows: list[tuple[Any, ...]] = [("status", self.solution.message), ("cost", self.cost)]
@@ -246,3 +286,10 @@ class Plan:
     def plot(self, ax: Any = None) -> Any:
         """Draw states and inputs over time, into a pair of axes or one, and return them."""
         return plot_trajectory(self.time, self.states, self.inputs, *self._labels(), ax=ax)
+
+
+def result_of(plan: Plan) -> Result:
+    """Return the result that a plan shows. Its `problem` is None if the plan is from a file."""
+    problem: Any = plan._problem
+    shape = plan._first, plan._layouts, plan._counts
+    return Result(problem, *shape, plan._scales, plan._ends, plan.solution)

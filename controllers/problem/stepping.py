@@ -19,6 +19,7 @@ class Lanes(Struct):
     states: int
     inputs: int
     timed: int  # 1 if the kernel's first row is the time
+    margin: float  # `Phase.time_margin`
     stages: int
     tableau: Floats  # the rows of the method, and then its weights
     count: int
@@ -39,6 +40,7 @@ class Lanes(Struct):
         plant, stages = phase.plant, len(rule.weights)
         self.states, self.inputs, self.timed = plant.n_states, plant.n_inputs, plant.time_varying
         self.stages, self.count, self.stride = stages, count, -(-count // WIDTH) * WIDTH
+        self.margin = phase.time_margin
         tableau = np.zeros((stages + 1, stages))
         for k, row in enumerate((*rule.rows, rule.weights), 1):
             tableau[k, : len(row)] = row
@@ -95,6 +97,7 @@ def take_step(s: Lanes) -> None:
         share = 0.0
         for k in range(stage):
             share += s.tableau[stage * s.stages + k]
+        share = s.margin + (1.0 - 2.0 * s.margin) * share
         for lane in range(s.count * s.timed):
             s.point[lane] = s.t[lane] + share * s.dt[lane]
         for at in range(size):

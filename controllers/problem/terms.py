@@ -56,6 +56,10 @@ class Field(abc.ABC):
         """Return the size of a typical change, in one row or in one for each of N intervals."""
         return scales.states
 
+    def bounds(self, phase: Any) -> tuple[Any, Any]:
+        """Return the lower and the upper limits in a phase."""
+        return -np.inf, np.inf
+
 
 Argument = stage | Parameter | Signal | Field | Count
 

@@ -31,6 +31,10 @@ class InnerState(Field):
         states = trajectory.states
         return states[:-1] + self.share * (states[1:] - states[:-1])
 
+    def bounds(self, phase: Phase) -> Bounds:
+        """Keep the state bounds. The solver would else exploit the dynamics beyond them."""
+        return phase.x_bounds
+
 
 def freeze_dynamics(plant: Plant) -> Function:
     """Return the `dynamics` of a phase."""
@@ -111,12 +115,15 @@ def _interval(
     """Return the defect of one interval, or the integral over it, and what that function reads.
 
     Time and the integral join the state as further components, with the rates 1 and the
-    integrand. So every integrator serves for them, a user's too.
+    integrand. So every integrator serves for them, a user's too. See `Phase.time_margin` for
+    why that time falls just short of both ends.
     """
     plant, rule, f = phase.plant, phase.integrator, phase.dynamics
     n, varying, nodes = plant.n_states, plant.time_varying, inner_nodes(rule)
     running, cost_reads_time, cost_reads_params = integrand or (None, False, False)
     timed, count = varying or cost_reads_time, len(nodes)
+    margin = phase.time_margin
+    pace = 1.0 - 2 * margin
 
     def plain(x: Any, u: Any, dt: Any, x_next: Any, *rest: Any) -> Any:
         def rates(x: Any, u: Any) -> Any:
@@ -128,12 +135,12 @@ def _interval(
         p = rest[count + timed :]
 
         def point(state: Any, share: float) -> Any:
-            time = [rest[count] + share * dt] if timed else []
+            time = [rest[count] + (margin + pace * share) * dt] if timed else []
             return np.array([*state, *time] if running is None else [*state, *time, 0.0])
 
         def rates(z: Any, u: Any) -> Any:
             time, state = (z[n],) if timed else (), within(domain, z[:n])
-            found = [*f(*time[:varying], state, u, *p), *[1.0 for _ in time]]
+            found = [*f(*time[:varying], state, u, *p), *[pace for _ in time]]
             if running is not None:
                 found += [*running(*time[:cost_reads_time], state, u, *p[:cost_reads_params])]
             return np.array(found)
