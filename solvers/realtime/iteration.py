@@ -16,6 +16,7 @@ from ..frame import BEGIN, CHECK, CONTRADICTION, READY
 from ..kkt.factor import largest
 from .active_set import guess_working_set, solve_by_active_set, solve_on_old_factors
 from .interior import solve_by_interior_point
+from .layout import follow_layout
 from .point import (
     evaluate,
     keep_scales,
@@ -31,7 +32,17 @@ from .point import (
     shift_start,
     unscale_matrices,
 )
-from .state import CONVERGED, INFEASIBLE, INVALID, RUNNING, STALLED, TIME, UNFINISHED, Iterate
+from .state import (
+    CONVERGED,
+    INFEASIBLE,
+    INVALID,
+    RUNNING,
+    STALLED,
+    TIME,
+    UNBOUND,
+    UNFINISHED,
+    Iterate,
+)
 from .subproblem import INCONSISTENT, LATE, NOT_CONVEX, SOLVED
 
 # The task is this, or the address of an `IndexMap`, or 0 for no shift.
@@ -208,6 +219,7 @@ def _iterate(it: Iterate) -> int:
     _note_progress(it)
     if it.idle_iterations >= _PATIENCE or it.iterations >= it.max_iterations:
         return STALLED
+    it.q.deadline = it.deadline if it.iterations else math.inf
     if now(it.q.clock) > it.q.deadline:
         return TIME
     outcome = _solve_subproblem(it)
@@ -229,6 +241,9 @@ def _iterate(it: Iterate) -> int:
 def advance(it: Iterate, task: int) -> int:
     """Begin or resume a step, and run until it ends or its slice of time is over."""
     s = it.s
+    if it.reshaped and not follow_layout(it.binder, it.q.f):
+        return UNBOUND
+    it.reshaped = 0
     pause = now(s.clock) + it.slice
     status = RUNNING if task == RESUME else _begin(it, task)
     while status == RUNNING:

@@ -1,11 +1,12 @@
 """What the compiled step keeps, during one step and from one step to the next."""
 
-from ...hypergraph.native import Floats, Ints, Struct
+from ...hypergraph.native import Address, Flags, Floats, Ints, Struct
 from ..scaled import Scaled
 from .interior import Limits
+from .layout import Binder
 from .subproblem import Subproblem
 
-RUNNING, CONVERGED, UNFINISHED, TIME, STALLED, INFEASIBLE, INVALID = range(7)
+RUNNING, CONVERGED, UNFINISHED, TIME, STALLED, INFEASIBLE, INVALID, UNBOUND = range(8)
 STATUSES = (
     "running",
     "converged",
@@ -14,6 +15,7 @@ STATUSES = (
     "stalled",
     "infeasible",
     "invalid_number",
+    "unbound",
 )
 
 
@@ -30,13 +32,20 @@ class Iterate(Struct):
     s: Scaled
     q: Subproblem
     limits: Limits
-    frame: int  # the address of the final check
+    binder: Binder
+    frame: Address  # of the final check
     no_map: IndexMap  # gives `struct_at` its type
     rows: int  # the length of the flat multipliers
 
     tolerance: float
     max_iterations: int
     fixed_iterations: int  # if not 0, stop after so many linearisations
+    deadline: float  # a reading of the clock; the first subproblem is solved even after it
+    reshaped: int  # set this after a change of windows or of what is fixed; a step clears it
+    elastic: int  # whether soft limits give way where they cannot be kept
+    soft_bounds: Flags  # of each component
+    soft_rows: Flags  # by position in the flat multipliers
+    softened: int  # whether a limit gives way in the result
     gauss_newton: int
     has_jacobians: int
     slice: float  # after how many seconds to return to Python, which then looks for Ctrl-C

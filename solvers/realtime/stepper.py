@@ -10,16 +10,20 @@ import numpy as np
 
 from ...hypergraph import Graph, ModelError
 from ...hypergraph.arguments import Array, as_count
+from ...hypergraph.assembly.layout import lay_out
 from ...hypergraph.kernels.interrupts import interrupted
 from ...hypergraph.native import Ints
 from ..frame import frame
+from ..kkt import fronts, narrow
 from ..kkt.analysis import analyse, bind, reserve
 from ..kkt.factor import Factor
+from ..kkt.vectors import SLACK
 from ..solution import Solution, Start
 from ..solver import Solver
 from ..workspace import Workspace
 from .interior import Limits
 from .iteration import RESUME, advance
+from .layout import Binder
 from .state import (
     CONVERGED,
     INVALID,
@@ -95,6 +99,7 @@ class Stepper:
             it.s, it.q, it.limits = self._workspace.scaled, Subproblem(), Limits()
             it.q.f, it.q.clock, it.no_map = Factor(), it.s.clock, IndexMap()
             it.tolerance, it.frame = solver.tolerance, frame.address
+            it.binder, it.deadline = Binder(), math.inf
             it.s.tolerance = solver.tolerance
             it.max_iterations = min(solver.max_iterations, _MOST_ITERATIONS)
             advance.address  # noqa: B018
@@ -103,6 +108,21 @@ class Stepper:
             self._limit: int | None = None
             self._graph = (graph.identity, graph.revision)
             self.load(Start(graph.values))
+
+    @property
+    def iterate(self) -> Iterate:
+        """The memory of the compiled step. Its address never changes."""
+        return self._iterate
+
+    @property
+    def workspace(self) -> Workspace:
+        """The graph's program and its scaled form."""
+        return self._workspace
+
+    @property
+    def entry(self) -> int:
+        """The address of the compiled step, which takes `iterate` and a task."""
+        return advance.address
 
     @property
     def values(self) -> Array:
@@ -132,7 +152,7 @@ class Stepper:
     def load(self, start: Start | Solution) -> None:
         """Take a point, with its multipliers if it has any. The next step scales afresh."""
         with self.graph.lock:
-            self._follow_graph()
+            self.follow()
             self._workspace.load(start)
             self._iterate.s.cost_weight = 0.0
 
@@ -169,11 +189,11 @@ class Stepper:
             if iterations is not self._limit:
                 limit = 0 if iterations is None else as_count(iterations, "iterations", 1, 2**31)
                 it.fixed_iterations, self._limit = limit, iterations
-            it.q.deadline = deadline
+            it.deadline = deadline
             self._status = STALLED
             status = self._run(0 if shift is None else shift._map.address)
             while status in _WITH_RESULT and not self._workspace.python_check.passes():
-                self._follow_graph()
+                self.follow()
                 status = self._run(0)
             self._status = status
             self._seconds = time.perf_counter() - started
@@ -218,7 +238,8 @@ class Stepper:
             detail=workspace.explain_failure() if status == INVALID and s.failures else "",
         )
 
-    def _follow_graph(self) -> None:
+    def follow(self) -> None:
+        """Follow changes of the graph, analysing its pattern again if need be."""
         self._workspace.program.refresh()
         self._follow_program()
 
@@ -232,7 +253,19 @@ class Stepper:
             reserve(factor, program.arrays, size + rows)
             analyse(factor, size, rows)
             bind(factor)
+        self._describe_factor()
         self._allocations, self._layouts = program.allocations, program.layouts
+
+    def _describe_factor(self) -> None:
+        """Let compiled code bind the factor, as `bind` has just done."""
+        binder, factor = self._iterate.binder, self._iterate.q.f
+        self._iterate.reshaped, binder.lay_out = 0, lay_out.address
+        if not factor.wide:
+            binder.bind = narrow.link.address
+            return
+        binder.bind, binder.values = fronts.lay_out.address, len(factor.values) - SLACK
+        for name in ("spare", "stack", "scratch"):
+            setattr(binder, name, len(getattr(factor.fronts, name)) - SLACK)
 
     def _carry_point_over(self) -> None:
         """Refresh the workspace, which replaces its flat arrays."""
@@ -252,8 +285,8 @@ class Stepper:
         graph, it, program = self.graph, self._iterate, self._workspace.program
         size, rows = map(len, graph.births)
         it.component_unit, it.row_weight, it.rows = np.zeros(size), np.zeros(rows), rows
-        it.reserve(size, "start_values start_bound_multipliers")
-        it.reserve(rows, "start_multipliers penalty")
+        it.reserve(size, "start_values start_bound_multipliers soft_bounds")
+        it.reserve(rows, "start_multipliers penalty soft_rows")
         it.reserve(size + rows, "origin change")
         it.q.reserve(size, "low high")
         it.q.reserve(size + rows, "dual residual side step new_dual right solution")

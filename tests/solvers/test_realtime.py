@@ -194,11 +194,11 @@ def test_a_failure_leaves_the_shifted_start():
     assert loop.stepper.step() == "converged"
 
 
-def test_a_passed_deadline_stops_before_any_subproblem():
+def test_a_passed_deadline_leaves_time_for_one_subproblem():
     loop = Loop()
     loop.measure(0.05)
     assert loop.stepper.step(loop.shift, deadline=time.perf_counter()) == "time_limit"
-    assert loop.stepper.iterations == 0 and loop.stepper.solution().violation > 0.01
+    assert loop.stepper.iterations == 1 and loop.stepper.solution().violation < 0.01
     assert loop.stepper.step() == "converged"
 
 
