@@ -60,6 +60,8 @@ class Tape:
         The nodes at which the function is not smooth, and what its author would call them.
     decide : callable or None
         Given the position of a condition, tells which way a branch on it goes.
+    simplifies : bool
+        Whether sums with 0 and products with 1 are left out.
     sources : dict
         The routines that have put themselves on the tape, and their versions at that time.
     """
@@ -67,6 +69,7 @@ class Tape:
     limit: float = MAX_NODES
     kinks: Mapping[int, str] = types.MappingProxyType({})
     decide: Callable[[int], bool] | None = None
+    simplifies = False
 
     def __init__(self, limit: float = MAX_NODES) -> None:
         self.nodes: list[Node] = []
@@ -180,6 +183,9 @@ def is_builtin(value: Any) -> bool:
     return value.builtin if isinstance(value, Tracer) else not isinstance(value, np.generic)
 
 
+_NEUTRAL = {("add", False): 0, ("subtract", False): 0, ("multiply", False): 1}
+
+
 def _operator(name: str, swapped: bool = False) -> Callable[[Tracer, Any], Any]:
     def method(self: Tracer, other: Any) -> Any:
         if not isinstance(other, Tracer):
@@ -187,6 +193,8 @@ def _operator(name: str, swapped: bool = False) -> Callable[[Tracer, Any], Any]:
                 return NotImplemented
             if name == "multiply" and other == 0:
                 return 0.0
+            if self.tape.simplifies and other == _NEUTRAL.get((name, swapped)):
+                return self.as_number()
         if name == "power" and not swapped and not isinstance(other, Tracer):
             result = _power(Tracer(self.tape, self.position), float(other))
             if not isinstance(result, Tracer):
@@ -360,3 +368,18 @@ def tape_of(*values: Any) -> Tape | None:
         if isinstance(value, list | tuple) and (tape := tape_of(*value)):
             return tape
     return None
+
+
+def simplified(function: Callable[..., list[Any]], *arguments: Any) -> Any:
+    """Apply a function of lists to vectors, and trace none of its sums with 0 or products with 1.
+
+    A user's function is traced as it stands, since adding 0 changes the sign of -0.
+    """
+    tape = tape_of(*arguments)
+    if tape is None:
+        return np.array(function(*[np.asarray(x, dtype=np.float64).tolist() for x in arguments]))
+    before, tape.simplifies = tape.simplifies, True
+    try:
+        return np.array(function(*map(flatten, arguments)), dtype=object)
+    finally:
+        tape.simplifies = before
