@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .arguments import as_positive
+from .arguments import as_positive, as_vector
 from .edge_types import EdgeType
 from .errors import ModelError
 from .handles import Numbering, Vertex, VertexArray, VertexRun
@@ -71,13 +71,27 @@ def edge_name(edge_type: Any, name: str | None) -> str:
     return edge_type.name if name is None else str(name)
 
 
-def as_weight(soft: Any, edge_type: EdgeType, name: str) -> float:
-    """Return the cost per unit by which an inequality is broken."""
+def as_weight(soft: Any, edge_type: EdgeType, name: str) -> float | tuple[float, float]:
+    """Return the price of an inequality's violation, or the prices of that and of its square."""
     if edge_type.kind != "inequality":
         raise ModelError(f"soft is for inequalities, but {name} is of kind {edge_type.kind}")
     if isinstance(soft, bool | np.bool_):
         raise ModelError(f"soft must be the cost per unit of violation, such as 100, not {soft}")
-    return as_positive(soft, "soft")
+    return as_prices(soft, "soft")
+
+
+def as_prices(given: Any, name: str) -> float | tuple[float, float]:
+    """Return a linear price, or a linear and a quadratic one if the latter is not zero."""
+    prices = as_vector(given, name).tolist()
+    if len(prices) == 1:
+        return as_positive(given, name)
+    if len(prices) != 2 or min(prices) < 0 or max(prices) == 0:
+        raise ModelError(
+            f"{name} must be a positive price, or a pair (linear, quadratic) of prices that are at "
+            f"least 0 and not both 0, not {given!r}"
+        )
+    linear, quadratic = prices
+    return (linear, quadratic) if quadratic else linear
 
 
 def as_numbering(numbering: Any) -> Numbering:

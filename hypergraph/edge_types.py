@@ -186,6 +186,12 @@ def penalty(slack: Any, weight: float) -> float:
     return weight * sum(slack)
 
 
+@cost
+def quadratic_penalty(slack: Any, prices: Any) -> float:
+    """Charge for that amount, and for its square."""
+    return prices[0] * sum(slack) + prices[1] * sum(slack * slack)
+
+
 def softened(hard: EdgeType) -> EdgeType:
     """Return a frozen inequality with one more argument, a slack that is subtracted from it."""
     function = hard.function

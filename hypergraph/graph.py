@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import threading
 import uuid
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from . import admission
 from .arguments import Array, as_array, as_attribute, as_bounds, as_vector
-from .edge_types import EdgeType, penalty, softened
+from .edge_types import EdgeType, penalty, quadratic_penalty, softened
 from .errors import ModelError
+from .guard import guarded, lock_of
 from .handles import Edge, EdgeArray, Numbering, Vertex, VertexArray, VertexRun
+from .kernels.interrupts import uninterrupted
 from .sparsity.view import View
 from .storage import Batch, Store
+
+Result = TypeVar("Result")
 
 
 class Graph(Store):
@@ -30,8 +34,6 @@ class Graph(Store):
         Tells this graph, and its copies, from all others.
     workspaces : dict
         Where solvers keep memory for reuse. It holds no results and is not pickled.
-    lock : threading.RLock
-        Held by a solver while it uses those workspaces.
     """
 
     def __init__(self) -> None:
@@ -41,7 +43,6 @@ class Graph(Store):
         self._readers: dict[VertexArray, dict[EdgeArray, None]] = {}
         self.identity = uuid.uuid4().int
         self.workspaces: dict[Any, Any] = {}
-        self.lock = threading.RLock()
 
     def __repr__(self) -> str:
         return "Graph({} vertices, {} edges)".format(*self._counts())
@@ -53,10 +54,23 @@ class Graph(Store):
         ]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: item for key, item in vars(self).items() if key not in ("workspaces", "lock")}
+        return {key: item for key, item in vars(self).items() if key != "workspaces"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, workspaces={}, lock=threading.RLock())
+        vars(self).update(state, workspaces={})
+
+    @property
+    def lock(self) -> threading.RLock:
+        """Held by a solver while it uses the workspaces."""
+        return lock_of(self)
+
+    @guarded
+    def run_locked(self, work: Callable[..., Result], *arguments: Any) -> Result:
+        """Call a solver's function under the lock, and drop the workspaces if it is cut short."""
+        return work(*arguments)
+
+    def _recover(self) -> None:
+        self.workspaces.clear()
 
     def add_vertex(
         self,
@@ -137,11 +151,12 @@ class Graph(Store):
         }
         as_bounds((columns["lower"], columns["upper"]), name, values.size)
         labels = admission.as_labels(labels, values[0].size, name)
-        self._revision += 1
-        group = VertexArray(self, name, values.shape, labels, numbering)
-        for key, item in columns.items():
-            getattr(self._components, key)[group.span] = item
-        self._groups[group], self._readers[group] = None, {}
+        with uninterrupted():
+            self._revision += 1
+            group = VertexArray(self, name, values.shape, labels, numbering)
+            for key, item in columns.items():
+                getattr(self._components, key)[group.span] = item
+            self._groups[group], self._readers[group] = None, {}
         return group
 
     def add_edge(
@@ -157,8 +172,9 @@ class Graph(Store):
             One for each argument of the function.
         name : str, optional
             Defaults to the name of the type.
-        soft : float, optional
-            Lets an inequality be broken, at this cost per unit of violation.
+        soft : float or (float, float), optional
+            Lets an inequality be broken, at this cost per unit of violation. A pair gives the
+            prices of the violation and of its square.
         """
         for vertex in vertices:
             if isinstance(vertex, VertexArray | VertexRun):
@@ -206,16 +222,18 @@ class Graph(Store):
         labels = admission.as_labels(labels, batch.routine.outputs, name)
         if soft is not None:
             self.check_edge_size(free + batch.routine.outputs, name)
-            return self._add_soft(batch, vertices, name, soft, count, labels, numbering)
-        self._revision += 1
-        group = EdgeArray(self, name, batch, runs, count, labels, numbering)
-        members = slice(group._start, group._start + count)
-        batch.components[members] = components
-        batch.first_row[members] = group._first_row + batch.routine.outputs * np.arange(count)
-        batch.users += 1
-        for run in runs:
-            self._readers[run.array][group] = None
-        self._groups[group] = None
+            with uninterrupted():
+                return self._add_soft(batch, vertices, name, soft, count, labels, numbering)
+        with uninterrupted():
+            self._revision += 1
+            group = EdgeArray(self, name, batch, runs, count, labels, numbering)
+            members = slice(group._start, group._start + count)
+            batch.components[members] = components
+            batch.first_row[members] = group._first_row + batch.routine.outputs * np.arange(count)
+            batch.users += 1
+            for run in runs:
+                self._readers[run.array][group] = None
+            self._groups[group] = None
         return group
 
     check_edge_size = staticmethod(admission.check_edge_size)
@@ -230,7 +248,8 @@ class Graph(Store):
         labels: Sequence[str] | None,
         numbering: Numbering | None,
     ) -> EdgeArray:
-        weights = np.full(count, admission.as_weight(soft, hard.edge_type, name))
+        weight = admission.as_weight(soft, hard.edge_type, name)
+        weights = np.full((count, *np.shape(weight)), weight)
         zeros = np.zeros((count, hard.routine.outputs))
         slack = self._add_vertices(f"{name} slack", zeros, 0, None, False, None, None, numbering)
         price = self._add_vertices(
@@ -238,7 +257,8 @@ class Graph(Store):
         )
         hard.soft_type = hard.soft_type or softened(hard.edge_type)
         group = self._add_edges(hard.soft_type, (*vertices, slack), name, None, labels, numbering)
-        charge = self._add_edges(penalty, (slack, price), f"{name} penalty", None, None, numbering)
+        rule = quadratic_penalty if isinstance(weight, tuple) else penalty
+        charge = self._add_edges(rule, (slack, price), f"{name} penalty", None, None, numbering)
         group._companions = [slack, price, charge]
         return group
 
@@ -261,7 +281,10 @@ class Graph(Store):
 
     def remove_edge(self, edge: Edge | EdgeArray) -> None:
         """Remove an edge that `add_edge` returned, or an array that `add_edges` returned."""
-        group = self._whole(edge, Edge, EdgeArray)
+        with uninterrupted():
+            self._remove_edges(self._whole(edge, Edge, EdgeArray))
+
+    def _remove_edges(self, group: EdgeArray) -> None:
         self._forget(group)
         batch = group._batch
         batch.release(group._start, len(group))
@@ -276,14 +299,17 @@ class Graph(Store):
             self._frozen = {key: kept for key, kept in self._frozen.items() if key in used}
         for companion in group._companions[:2]:
             if not companion._removed:
-                self.remove_vertex(companion)
+                self._remove_vertices(companion)
 
     def remove_vertex(self, vertex: Vertex | VertexArray) -> None:
         """Remove a vertex, or an array of them, together with the edges that read it."""
-        group = self._whole(vertex, Vertex, VertexArray)
+        with uninterrupted():
+            self._remove_vertices(self._whole(vertex, Vertex, VertexArray))
+
+    def _remove_vertices(self, group: VertexArray) -> None:
         self._forget(group)
         while self._readers[group]:
-            self.remove_edge(next(iter(self._readers[group])))
+            self._remove_edges(next(iter(self._readers[group])))
         del self._readers[group]
         self._components.release(group._start, len(group) * group._width)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from .arguments import Array, as_attribute, as_bounds, as_indices
 from .edge_types import EdgeType
 from .errors import ModelError
+from .kernels.interrupts import uninterrupted
 from .storage import Batch, Store, Table
 
 
@@ -195,9 +197,10 @@ class _Values:
         if "lower" in new or "upper" in new:
             pair = new.get("lower", table.lower[span]), new.get("upper", table.upper[span])
             as_bounds(pair, name, span.stop - span.start)
-        for key, item in new.items():
-            getattr(table, key)[span] = item
         graph._switches += not new.keys().isdisjoint(("lower", "upper", "fixed"))
+        with uninterrupted() if len(new) > 1 else contextlib.nullcontext():
+            for key, item in new.items():
+                getattr(table, key)[span] = item
 
 
 class VertexArray(_Group, _Values):
@@ -304,8 +307,9 @@ class EdgeArray(_Group):
 
     @window.setter
     def window(self, window: tuple[int, int]) -> None:
-        for group in (self, *self._companions):
-            _Group.window.fset(group, window)  # type: ignore[attr-defined]
+        with uninterrupted() if self._companions else contextlib.nullcontext():
+            for group in (self, *self._companions):
+                _Group.window.fset(group, window)  # type: ignore[attr-defined]
 
     @property
     def shape(self) -> tuple[int, int]:
