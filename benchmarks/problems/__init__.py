@@ -3,7 +3,7 @@
 Minimum time: `PUBLISHED` holds standard problems from the literature, `AWKWARD` small ones on which
 a straight line is a bad guess, `FURTHER` a wider range of models and scales, and `REAL_SIZE` large
 or costly models. `OTHER_COSTS` holds problems with other costs or ends, and `TRACKING` closed loops
-of growing size.
+of growing size and difficulty.
 
 Each `best` is the least value that CasADi and IPOPT reached or confirmed, so a better one may
 exist. A source that begins with "after" was not checked against the paper that it names.
@@ -13,6 +13,7 @@ from . import (
     aircraft,
     arms,
     chains,
+    harder_loops,
     mechanisms,
     processes,
     quadrotors,
@@ -100,4 +101,9 @@ TRACKING = (
     quadrotors.HOVER_LOOP,
     chains.SHORT_LOOP,
     chains.LONG_LOOP,
+    harder_loops.SOFT_SPEED_LIMITS,
+    harder_loops.ROUND_A_DISC,
+    harder_loops.LONG_HORIZON,
+    harder_loops.STIFF_CART,
+    harder_loops.FIGURE_OF_EIGHT,
 )

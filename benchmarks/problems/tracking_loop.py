@@ -5,8 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,9 +24,21 @@ class LoopResult(NamedTuple):
     cost: float
 
 
+class SoftBox(NamedTuple):
+    """Some states should stay within ``+-limit``. Each unit beyond costs `price` at each node."""
+
+    states: tuple[int, ...]
+    limit: float
+    price: float
+
+    def rows(self, x: Any) -> list[Any]:
+        """Return numbers that are positive where a limit is broken."""
+        return [sign * x[i] - self.limit for i in self.states for sign in (1, -1)]
+
+
 @dataclass(frozen=True, kw_only=True)
 class TrackingLoop:
-    """A tracking problem with one RK4 step per interval, and the run that it is judged by.
+    """A tracking problem with one step of RK4 or Radau per interval, and the run that judges it.
 
     Attributes
     ----------
@@ -42,9 +53,19 @@ class TrackingLoop:
     start, target, u_target : tuple of float
         The first state, the set point, and the input that holds it.
     u_bounds : (lower, upper)
-        The same two numbers for every input.
+        Each is one number for all inputs, or a tuple.
     steps : int
         The length of the run.
+    soft_box : SoftBox, optional
+        Limits that may be broken at a price.
+    keep_out : callable, optional
+        ``g(x)``, which must not be positive.
+    path : callable, optional
+        A moving reference. It maps times to states, with a column per time.
+    is_stiff : bool
+        Whether the dynamics need Radau.
+    noise : float or tuple of float
+        A factor for the noise of each state.
     """
 
     name: str
@@ -56,8 +77,13 @@ class TrackingLoop:
     start: tuple[float, ...] = field(repr=False)
     target: tuple[float, ...] = field(repr=False)
     u_target: tuple[float, ...] = field(repr=False)
-    u_bounds: tuple[float, float] = field(repr=False)
+    u_bounds: tuple[Any, Any] = field(repr=False)
     steps: int
+    soft_box: SoftBox | None = field(default=None, repr=False)
+    keep_out: Callable[[Any], Any] | None = field(default=None, repr=False)
+    path: Callable[[Array], Array] | None = field(default=None, repr=False)
+    is_stiff: bool = field(default=False, repr=False)
+    noise: float | tuple[float, ...] = field(default=1.0, repr=False)
 
     @property
     def states(self) -> int:
@@ -69,22 +95,42 @@ class TrackingLoop:
         """The number of inputs."""
         return len(self.R)
 
+    def reference(self, step: int) -> Array:
+        """Return the set point, or the part of the path that a step sees: a column per node."""
+        if self.path is None:
+            return np.array(self.target, dtype=float)
+        return self.path(self.dt * np.arange(step, step + self.N + 1))
+
     def run(
-        self, control: Callable[[Array], Array], clock: Callable[[], float] = time.perf_counter
+        self,
+        control: Callable[[Array, Array], Array],
+        clock: Callable[[], float] = time.perf_counter,
+        seed: int = 0,
     ) -> LoopResult:
-        """Close the loop with `control`, which maps a state to an input. The noise is seeded."""
-        noise = np.random.default_rng(0)
+        """Close the loop with `control`, which maps a state and a reference to an input."""
+        noise = np.random.default_rng(seed)
         x = np.array(self.start, dtype=float)
         seconds, cost = [], 0.0
-        for _ in range(self.steps):
+        for step in range(self.steps):
+            reference = self.reference(step)
             before = clock()
-            u = control(x)
+            u = control(x, reference)
             seconds.append(clock() - before)
             effort = np.subtract(u, self.u_target)
-            x = rk4_step(partial(self._true_rate, effort), x, self.dt)
-            x += _NOISE * noise.standard_normal(self.states)
-            cost += np.dot(self.Q, (x - self.target) ** 2) + np.dot(self.R, effort**2)
+            x = self._advance(x, _INPUT_GAIN * effort + self.u_target)
+            x += _NOISE * np.multiply(self.noise, noise.standard_normal(self.states))
+            error = x - (reference if self.path is None else reference[:, 1])
+            cost += np.dot(self.Q, error**2) + np.dot(self.R, effort**2)
+            if self.soft_box:
+                cost += self.soft_box.price * np.maximum(self.soft_box.rows(x), 0.0).sum()
         return LoopResult(seconds[1:], float(cost))
 
-    def _true_rate(self, effort: Array, x: Array) -> Array:
-        return np.array(self.dynamics(x, _INPUT_GAIN * effort + self.u_target), dtype=float)
+    def _advance(self, x: Array, u: Array) -> Array:
+        def rate(x: Array, t: float = 0.0) -> Array:
+            return np.array(self.dynamics(x, u), dtype=float)
+
+        if not self.is_stiff:
+            return rk4_step(rate, x, self.dt)
+        from scipy.integrate import odeint
+
+        return odeint(rate, x, (0.0, self.dt), rtol=1e-7, atol=1e-9, mxstep=5000)[-1]

@@ -12,18 +12,18 @@ ACADOS_COST = 1626.909
 
 
 class IdlePeer:
-    stages, failures = 1, 0
+    failures = 0
 
     def reset(self):
         pass
 
-    def step(self, x):
+    def step(self, x, reference):
         return np.zeros(1)
 
 
 @pytest.mark.parametrize("mode", tracking.MODES, ids=lambda mode: mode.name)
 def test_our_closed_loop_costs_what_that_of_acados_does(mode):
-    row = tracking.compare(CART_POLE, mode, None, rounds=1)
+    row = tracking.compare(CART_POLE, mode, None, rounds=1, seeds=[0])
     assert row["our cost"] == pytest.approx(ACADOS_COST, rel=1e-2 if mode.iterations else 1e-5)
 
 
@@ -36,6 +36,6 @@ def test_without_a_compiler_acados_is_skipped(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(acados_controller.shutil, "which", lambda tool: None)
     monkeypatch.setattr(tracking, "TRACKING", [CART_POLE])
     rows = tracking.run(tmp_path, quick=True)
-    assert "acados is skipped: it needs make and cc" in capsys.readouterr().err
+    assert "acados is skipped: it needs cc" in capsys.readouterr().err
     assert [row["verdict"] for row in rows] == ["not counted: no peer"] * 2
     assert (tmp_path / "tracking.png").read_bytes().startswith(b"\x89PNG")
