@@ -75,6 +75,8 @@ class LiveLeg:
         x.fixed[:], dt.fixed[:] = False, phase.has_fixed_dt
         x.lower[:], x.upper[:] = phase.x_bounds
         u.lower[:], u.upper[:] = phase.u_bounds
+        for field, rows in self._fields:
+            rows.lower[:], rows.upper[:] = field.bounds(phase)
         dt.lower[:], dt.upper[:] = (-np.inf, np.inf) if self._first_dt_only else phase.dt_bounds
         if self._t is not None:
             self._t.fixed[:] = self._time_is_fixed
