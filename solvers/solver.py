@@ -89,36 +89,38 @@ class Solver(abc.ABC):
         """
         if not isinstance(graph, Graph):
             raise ModelError(f"graph must be a Graph, not {graph!r}")
-        with graph.lock:
-            workspace = Workspace.of(graph, self.exact, self.differences, self.derivatives)
-            limit = self.time_limit or math.inf
-            workspace.time_limit, workspace.analysis_time = limit, 0.0
+        return graph.run_locked(self._attempt, graph, start, deadline)
+
+    def _attempt(self, graph: Graph, start: Start | Solution | None, deadline: float) -> Solution:
+        workspace = Workspace.of(graph, self.exact, self.differences, self.derivatives)
+        limit = self.time_limit or math.inf
+        workspace.time_limit, workspace.analysis_time = limit, 0.0
+        self._prepare(workspace)
+        started = time.perf_counter() - workspace.analysis_time
+        deadline = min(deadline, started + limit)
+        outcome, detail = self._solve(workspace, start, deadline)
+        while outcome.status != "time_limit" and not workspace.python_check.passes():
+            # The function at fault has moved to its next route, and the last is Python itself.
+            workspace.refresh()
             self._prepare(workspace)
-            started = time.perf_counter() - workspace.analysis_time
-            deadline = min(deadline, started + limit)
             outcome, detail = self._solve(workspace, start, deadline)
-            while outcome.status != "time_limit" and not workspace.python_check.passes():
-                # The function at fault has moved to its next route, and the last is Python itself.
-                workspace.refresh()
-                self._prepare(workspace)
-                outcome, detail = self._solve(workspace, start, deadline)
-            s = workspace.scaled
-            return Solution(
-                outcome.status,
-                self.name,
-                s.cost,
-                outcome.iterations,
-                s.violation,
-                s.infeasibility,
-                s.stationarity,
-                s.complementarity,
-                *workspace.result(),
-                time.perf_counter() - started,
-                s.seconds,
-                (graph.identity, graph.revision),
-                outcome.log,
-                detail=detail,
-            )
+        s = workspace.scaled
+        return Solution(
+            outcome.status,
+            self.name,
+            s.cost,
+            outcome.iterations,
+            s.violation,
+            s.infeasibility,
+            s.stationarity,
+            s.complementarity,
+            *workspace.result(),
+            time.perf_counter() - started,
+            s.seconds,
+            (graph.identity, graph.revision),
+            outcome.log,
+            detail=detail,
+        )
 
     def _prepare(self, workspace: Workspace) -> None:  # noqa: B027
         """Import and compile whatever is needed, before the clock starts."""
