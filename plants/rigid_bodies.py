@@ -124,7 +124,8 @@ class Pose(NamedTuple):
 def turn_by(angle: Any) -> Turn:
     """Return the cosine and the sine."""
     if isinstance(angle, Tracer):
-        return np.cos(angle), np.sin(angle)
+        traced: Any = angle
+        return np.cos(traced), np.sin(traced)
     return (math.cos(angle), math.sin(angle)) if math.isfinite(angle) else (math.nan, math.nan)
 
 

@@ -141,7 +141,7 @@ class AcadosController:
         self._loop, self._one_iteration = loop, method == "SQP_RTI"
         tuned = _TUNED.get(loop.name, ({}, {}))[self._one_iteration]
         settings = _USUAL[method] | (_RADAU if loop.is_stiff else {}) | tuned
-        block = settings.pop("block")
+        block = int(settings.pop("block"))
         self._library = acados.library(Path(__file__).with_name("acados_loop.c").read_text())
         self._library.peer_create.restype = ctypes.c_void_p
         self._peer = ctypes.c_void_p(self._library.peer_create(ctypes.byref(self._problem(block))))

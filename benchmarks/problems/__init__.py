@@ -86,6 +86,7 @@ REAL_SIZE = (
     mechanisms.DOUBLE_PENDULUM_SWING_UP,
     processes.VAN_DE_VUSSE,
     chains.REST_TO_REST,
+    spacecraft.LOW_THRUST,
 )
 OTHER_COSTS = (
     spacecraft.GODDARD,

@@ -64,6 +64,48 @@ EARTH_MARS_TRANSFER = Case(
 )
 
 
+def equinoctial(x: Any, u: Any) -> tuple:
+    """States: orbital elements P, ex, ey, hx, hy and L, and mass. In Mm, hours and kg, at 12 N."""
+    P, ex, ey, hx, hy, longitude, mass = (x[i] for i in range(7))
+    thrust, root = 155.52, np.sqrt(P / 5165.8620912)
+    cos, sin = np.cos(longitude), np.sin(longitude)
+    w, z = 1 + ex * cos + ey * sin, hx * sin - hy * cos
+    radial, along = thrust / mass * root * u[0], thrust / mass * root * u[1]
+    normal = thrust / mass * root * u[2] / w
+    tilting = normal * (1 + hx * hx + hy * hy) / 2
+    return (
+        2 * P * along / w,
+        radial * sin + along * (cos + (ex + cos) / w) - normal * z * ey,
+        -radial * cos + along * (sin + (ey + sin) / w) + normal * z * ex,
+        tilting * cos,
+        tilting * sin,
+        w * w / (P * root) + normal * z,
+        -1.42e-2 * thrust,
+    )
+
+
+def within_thrust(x: Any, u: Any) -> tuple:
+    """The thrust lies in the unit ball."""
+    return (u[0] ** 2 + u[1] ** 2 + u[2] ** 2 - 1,)
+
+
+LOW_THRUST = Case(
+    name="low-thrust spiral",
+    source="after Caillau, Gergaud and Noailles (2003)",
+    dynamics=equinoctial,
+    states=7,
+    inputs=3,
+    start=(11.625, 0.75, 0, 0.0612, 0, pi, 1500),
+    target=(42.165, 0, 0, 0, 0, None, None),
+    u_bounds=(-1, 1),
+    x_bounds=((1, -1, -1, None, None, None, 100), (None, 1, 1, None, None, None, None)),
+    path=within_thrust,
+    N=200,
+    tf_guess=70,
+    best=70.279,
+)
+
+
 def rigid_body(x: Any, u: Any) -> tuple:
     """States: quaternion with its scalar part last, body rates. Inputs: three torques."""
     roll, pitch, yaw = 5621.0, 4547.0, 2364.0

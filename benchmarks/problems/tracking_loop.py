@@ -99,7 +99,7 @@ class TrackingLoop:
         """Return the set point, or the part of the path that a step sees: a column per node."""
         if self.path is None:
             return np.array(self.target, dtype=float)
-        return self.path(self.dt * np.arange(step, step + self.N + 1))
+        return self.path(self.dt * np.arange(step, step + self.N + 1, dtype=np.float64))
 
     def run(
         self,

@@ -4,7 +4,6 @@ This follows every solve, so it is compiled.
 """
 
 import itertools
-import math
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,12 @@ import numpy as np
 from ...hypergraph.arguments import Array
 from ...hypergraph.kernels.interrupts import interruptible
 from ...hypergraph.native import Entry, Floats, Struct, scalar_loops, tail
+from ...hypergraph.slopes import slopes
 from ..problem.integrators import RK4, RungeKutta
 from ..problem.layout import Layout
 from ..problem.phase import Phase
-from ..problem.plan import Plan
+from ..problem.plan import result_of
+from ..problem.result import Result
 from ..problem.stepping import Lanes, take_step
 
 # An integrator is far off if one interval errs by this share of a state's range.
@@ -85,80 +86,79 @@ def compare(c: Comparison, task: int) -> int:
     return 0
 
 
-def comparison_for(phase: Phase) -> Comparison:
-    """Return a comparison with room for the phase's plant."""
-    c = Comparison()
-    c.lanes = Lanes()
-    c.lanes.prepare(phase, RK4, _LANES)
-    c.reserve(phase.plant.n_states, "sizes")
-    return c
-
-
 class _Comparer:
+    """A phase's comparison, for one thread."""
+
     def __init__(self, phase: Phase) -> None:
-        self.comparison = comparison_for(phase)
-        self.routine: Any = None
+        self._comparison = c = Comparison()
+        c.lanes = Lanes()
+        c.lanes.prepare(phase, RK4, _LANES)
+        c.reserve(phase.plant.n_states, "sizes")
+        self._routine: Any = None
+
+    def error(self, phase: Phase, result: Result, k: int, t: float) -> float:
+        c, layout, N, values = (
+            self._comparison,
+            result.layouts[k],
+            result.counts[k],
+            result.solution.values,
+        )
+        c.values, c.t, c.sizes[:] = values, t, result.scales[k].states
+        c.locate(layout, N)
+        params = layout.data["params"].rows((values,), N)[0] if "params" in layout.data else None
+        if self._routine is None:
+            x, u = (span.rows((values,), N)[0] for span in (layout.x, layout.u))
+            self._routine = phase.dynamics.routine(phase.arguments(x, u, t))
+        with interruptible(c.lanes.attach(self._routine, params)):
+            compare(c)
+        return c.error
 
 
-def integration_error(plan: Plan) -> float:
-    """Return the largest error of one interval, as a share of a state's range.
+def _is_explicit(phase: Phase) -> bool:
+    return type(phase.integrator) is RungeKutta and phase.plant.dt is None
+
+
+def integration_error(result: Any) -> float:
+    """Return the largest error of an explicit rule in one interval, as a share of a state's range.
 
     It is 0 for an implicit rule, which no explicit one can judge on a stiff plant.
     """
-    assert plan._problem is not None
-    worst, t, values = 0.0, plan._ends.t_start, plan.solution.values
-    for k, layout in enumerate(plan._layouts):
-        phase, N = plan._problem.phases[plan._first + k], plan._counts[k]
-        if type(phase.integrator) is RungeKutta and phase.plant.dt is None:
-            kept = phase.scratch(_Comparer)
-            c, x, u = kept.comparison, layout.x, layout.u
-            c.values, c.t, c.sizes[:] = values, t, plan._scales[k].states
-            c.locate(layout, N)
-            params = (
-                layout.data["params"].rows((values,), N)[0] if "params" in layout.data else None
-            )
-            if kept.routine is None:
-                sample = values[c.x : c.x + x.width], values[c.u : c.u + u.width]
-                kept.routine = phase.dynamics.routine(phase.arguments(*sample, t))
-            with interruptible(c.lanes.attach(kept.routine, params)):
-                compare(c)
-            worst = max(worst, c.error)
-        if k + 1 < len(plan._layouts):
-            t += layout.duration(values, N)
+    result = result if isinstance(result, Result) else result_of(result)
+    worst, t = 0.0, result.ends.t_start
+    for k, phase in enumerate(result.phases):
+        if k:
+            t += result.layouts[k - 1].duration(result.solution.values, result.counts[k - 1])
+        if _is_explicit(phase):
+            worst = max(worst, phase.scratch(_Comparer).error(phase, result, k, t))
     return worst
 
 
 def linearized(phase: Phase, x: Array, u: Array, t: float) -> Array:
     """Return df/dx, with 0 where it does not exist."""
-    steps = 1e-7 * (1e-3 + np.abs(x))
-    steps[x + steps > phase.x_bounds[1]] *= -1
-    points = x[:, None] + np.eye(len(x), len(x) + 1, 1) * steps[:, None]
-    rates = phase.rates(points, u, t)
-    slopes = (rates[:, 1:] - rates[:, :1]) / steps
-    return np.where(np.isfinite(slopes), slopes, 0.0)
+    scales = 1e-2 * (1e-3 + np.abs(x))
+    found = slopes(lambda points: phase.rates(points, u, t), x, scales, phase.x_bounds)[1]
+    return np.where(np.isfinite(found), found, 0.0)
 
 
-def fastest_decay(slopes: Array) -> float:
+def fastest_decay(jacobian: Array) -> float:
     """Return the rate of the fastest mode that does not grow."""
-    if not np.abs(slopes).max() < math.inf:
-        return 0.0
-    modes = np.linalg.eigvals(slopes)
+    modes = np.linalg.eigvals(jacobian)
     return float(np.abs(modes[modes.real <= 0]).max(initial=0.0))
 
 
-def is_stiff_at_ends(plan: Plan) -> bool:
-    """Tell whether an explicit integrator is unstable at a plan's ends, under some input.
+def is_stiff_at_ends(result: Result, phases: tuple[Phase, ...] | None = None) -> bool:
+    """Tell whether an explicit integrator is unstable at a result's ends, under some input.
 
-    Only the ends of a failed plan are sure to be states that the plant can have.
+    Only the ends of a failed plan are sure to be states that the plant can have. The integrators
+    are those of `phases`, or else the result's own.
     """
-    assert plan._problem is not None
-    for phase, leg in zip(plan._problem.phases[plan._first :], plan._path(False), strict=False):
-        if type(phase.integrator) is RungeKutta and phase.plant.dt is None:
+    for phase, leg in zip(phases or result.phases, result.path(False), strict=True):
+        if _is_explicit(phase):
             rest = phase.resting_input
             limits = [np.where(np.isfinite(u), u, rest) for u in phase.u_bounds]
             for x, u in itertools.product(leg.states[[0, -1]], [rest, *limits]):
                 with np.errstate(all="ignore"):
-                    decay = fastest_decay(linearized(phase, x, u, plan._ends.t_start))
+                    decay = fastest_decay(linearized(phase, x, u, result.ends.t_start))
                 if decay * leg.steps.max() > STABLE:
                     return True
     return False

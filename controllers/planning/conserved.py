@@ -3,6 +3,7 @@
 If g(x) is conserved, as the norm of a quaternion is, a target that fixes all of its arguments has
 one constraint too many. An integrator conserves g only nearly, so a solver would bend the whole
 plan to steer that error. One component per quantity is therefore left free within a box.
+Samples prove nothing, so this is a hypothesis, and the judge sees whether the target is still met.
 
 The quantities are sought among sums of products of the states, and of their sines and cosines.
 """
@@ -10,15 +11,16 @@ The quantities are sought among sums of products of the states, and of their sin
 from __future__ import annotations
 
 import itertools
-import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ...hypergraph import ModelError
 from ...hypergraph.arguments import Array, Mask
 from ..problem.phase import Phase
-from ..problem.plan import Plan
 from ..problem.problem import Ends, Problem
+from ..problem.result import Result
+from .guess import respond
 from .line import anchors
 
 # With more products than this, a lower degree is used. The time grows with the third power.
@@ -28,7 +30,7 @@ _NULL, _RANK, _FAINT, _CANCELLED = 1e-11, 1e-6, 1e-12, 1e-4
 _REACHES = (1.0, 1.0, 1.0, 1.0, 30.0, 1000.0)
 # Sums that were found in one box serve for a target within so many times its size.
 _COVERED = 10.0
-# A target may lie off the manifold by this share of its size, as one typed to four digits does.
+# A target may lie off the manifold by this share of the way, as one typed to four digits does.
 _DIGITS = 1e-3
 _TINY = 1e-30
 
@@ -128,44 +130,48 @@ class Invariants:
         points = x[:, None].repeat(len(x), axis=1)
         return self._weights @ self._products.along(points, np.diag(self._products.size))
 
-    def implied(
-        self, point: Array, start: Array | None, name: str, names: tuple[str, ...]
-    ) -> Array:
-        """Return a point's slack. If it cannot be reached from `start`, refuse it by name."""
-        from scipy.linalg import null_space, qr
+    def implied(self, point: Array, start: Array) -> tuple[Array, Array, Mask]:
+        """Return a point's slack and rounding, and the states by which it seems out of reach."""
+        from scipy.linalg import qr
 
-        size, free, slack = self._products.size, np.isnan(point), np.zeros(len(point))
+        size, slack = self._products.size, np.zeros(len(point))
+        # A quantity that reads a free component of either end implies none of the others.
+        free = np.isnan(point) | np.isnan(start)
         fillers = self._products.centre + size * np.random.default_rng(0).random((3, len(point)))
-        x = np.where(free, fillers, point)
-        # A quantity that reads a free component implies none of the others.
-        at_fillers = [self.slopes(one) for one in x]
-        touching = np.hstack([one[:, free] for one in at_fillers])
-        padded = np.hstack([touching, np.zeros((len(touching), 1))])
-        closed = null_space(padded.T, _RANK / max(np.abs(padded).max(), _RANK)).T
-        slopes = closed @ at_fillers[0]
-        rank = int((np.linalg.svd(slopes, compute_uv=False) > _RANK).sum()) if len(closed) else 0
-        if rank and free.any():
-            # A quantity's powers can cancel its faint slopes at these points, but not its normal.
-            rank = min(rank, *(_directions_without(one, free) for one in at_fillers))
-            if np.ptp([closed @ self.values(one) for one in x], axis=0).max() > _RANK:
-                return slack
+        samples = np.where(free, fillers, point)
+        closed, rank = self._closed(samples, free)
         if not rank:
-            return slack
-        concerned = np.abs(slopes).max(axis=0) > _RANK
-        magnitude = np.abs([x[0], x[0] if start is None else start])[:, concerned].max()
-        if start is not None and not np.isnan(start).any():
-            gap = closed @ (self.values(start) - self.values(x[0]))
-            move = size * np.linalg.lstsq(slopes, gap, _RANK)[0]
-            if np.abs(move).max() > _DIGITS * magnitude + 1e-9 * size.max():
-                culprits = ", ".join(np.array(names)[np.abs(move) > 0.01 * np.abs(move).max()])
-                raise ModelError(
-                    f"{name} cannot be reached: the dynamics conserve a function of {culprits}, "
-                    "which has another value at x_start"
-                )
-        for i in qr(slopes, mode="r", pivoting=True)[1][:rank]:
+            return slack, slack.copy(), slack > 0
+        point, start = samples[0], np.where(free, fillers[0], start)
+        normals = closed @ self.slopes(point)
+        read = np.abs(normals).max(axis=0) > _RANK
+        magnitude = np.abs([point, start])[:, read].max()
+        for i in qr(normals, mode="r", pivoting=True)[1][:rank]:
             # The box must exclude the other root, such as the opposite sign of a quaternion.
             slack[i] = 0.5 * (abs(point[i]) if abs(point[i]) > 0.1 * magnitude else magnitude or 1)
-        return slack
+        gap = closed @ (self.values(start) - self.values(point))
+        move = np.abs(size * np.linalg.lstsq(normals, gap, _RANK)[0])
+        is_far = move.max() > _DIGITS * np.abs(point - start).max() + 1e-9 * size.max()
+        freed = size * np.linalg.lstsq(normals * (slack > 0), gap, _RANK)[0]
+        rounding = np.minimum(np.abs(freed), _DIGITS * np.abs(point - start)[read].max())
+        return slack, rounding, is_far & (move > 0.01 * move.max())
+
+    def _closed(self, samples: Array, free: Mask) -> tuple[Array, int]:
+        """Return the sums of quantities that read no free component, and how many count."""
+        from scipy.linalg import null_space
+
+        slopes = [self.slopes(x) for x in samples]
+        touching = np.hstack([*(one[:, free] for one in slopes), np.zeros((len(slopes[0]), 1))])
+        closed = null_space(touching.T, _RANK / max(np.abs(touching).max(), _RANK)).T
+        if not len(closed):
+            return closed, 0
+        rank = int((np.linalg.svd(closed @ slopes[0], compute_uv=False) > _RANK).sum())
+        if rank and free.any():
+            # A quantity's powers can cancel its faint slopes at these points, but not its normal.
+            rank = min(rank, *(_directions_without(one, free) for one in slopes))
+            if np.ptp([closed @ self.values(x) for x in samples], axis=0).max() > _RANK:
+                rank = 0
+        return closed, rank
 
 
 def _null_space(changes: list[Array]) -> Array:
@@ -210,52 +216,87 @@ def _directions_without(slopes: Array, free: Mask) -> int:
     return len(normals) - int((np.linalg.svd(normals[:, free], compute_uv=False) > _FAINT).sum())
 
 
-class Redundancy:
-    """Gives the ends of one problem their slack. The quantities are sought at the first call."""
+def point_name(ends: Ends, k: int) -> str:
+    """Return the argument that holds one of the points after the start."""
+    return "x_target" if k == len(ends.points) - 1 else f"via[{k - 1}]"
+
+
+class _Implications(NamedTuple):
+    """For each point its slack, and why the first that seems out of reach does so, or ""."""
+
+    slack: tuple[Array | None, ...] = ()
+    rounding: tuple[Array, ...] = ()
+    objection: str = ""
+
+
+class Conserved:
+    """Gives the ends of a problem their slack, for as long as its model stays as it is."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._plant = problem, problem.phases[0].plant
-        self._known: tuple[bytes, Invariants] | None = None
-        self._last: tuple[bytes, tuple[Array | None, ...]] = b"", ()
+        self._invariants: Invariants | None = None
         self._has_none = False
+        self._last = b"", _Implications()
+
+    def frees(self, ends: Ends) -> bool:
+        """Tell whether to solve with slack: there is some, and the ends agree with each other."""
+        slack, _, objection = self._implications(ends)
+        return bool(slack) and not objection
+
+    def relaxed(self, ends: Ends) -> Ends:
+        """Return the ends with slack, whether or not they agree."""
+        slack, rounding, objection = self._implications(ends)
+        return ends._replace(slack=slack, rounding=() if objection else rounding) if slack else ends
+
+    def holds_along(self, result: Result) -> bool:
+        """Tell whether the true plant conserves the quantities under a result's inputs."""
+        responses = respond(result.path(False), result.problem, result.ends.t_start)
+        if responses is None or not self._invariants:
+            return False
+        start, end = responses[0].states[0], responses[-1].states[-1]
+        return not self._invariants.implied(end, start)[2].any()
+
+    def objection(self, ends: Ends) -> str:
+        """Say why a point seems out of reach. That explains a failure, and refuses nothing."""
+        return self._implications(ends).objection
+
+    def _implications(self, ends: Ends) -> _Implications:
+        if self._has_none or np.isnan(ends.points[1:]).all():
+            return _Implications()
+        if (key := np.array(ends.points).tobytes()) != self._last[0]:
+            self._last = key, self._derived(ends)
+        return self._last[1]
+
+    def _derived(self, ends: Ends) -> _Implications:
+        if self._invariants is None or not self._invariants.covers(ends):
+            self._invariants = Invariants(self._problem, ends)
+            self._has_none = not self._invariants and not self._plant.quaternions
+        slacks, roundings, objections = [], [], []
+        for k, point in enumerate(ends.points[1:]):
+            slack, rounding = np.zeros((2, len(point)))
+            if self._invariants:
+                slack, rounding, apart = self._invariants.implied(point, ends.start)
+                if names := ", ".join(np.array(self._plant.state_names)[apart]):
+                    objections.append(
+                        f"{point_name(ends, k + 1)} cannot be reached: the dynamics conserve a "
+                        f"function of {names}, which has another value at x_start."
+                    )
+            # Dynamics that pull a quaternion back to unit length conserve its norm only there.
+            for part in (slice(first, first + 4) for first in self._plant.quaternions):
+                sizes = np.abs(point[part])
+                if not slack[part].any() and not np.isnan(sizes + ends.start[part]).any():
+                    slack[part.start + sizes.argmax()] = 0.5 * sizes.max()
+            roundings.append(rounding)
+            slacks.append(slack if slack.any() else None)
+        if all(slack is None for slack in slacks):
+            return _Implications()
+        return _Implications((None, *slacks), tuple(roundings), objections[0] if objections else "")
+
+
+class Redundancy(Conserved):
+    """The controllers still call this."""
 
     def relaxed(self, ends: Ends, measured: bool = False) -> Ends:
-        """Return the ends with slack. A `measured` start is not held against the target."""
-        if self._has_none or np.isnan(ends.points[1:]).all():
-            return ends
-        plants = [phase.plant for phase in self._problem.phases]
-        params = b"".join(plant.params.tobytes() for plant in plants if plant.params is not None)
-        key = params + np.array(ends.points[measured:]).tobytes()
-        if key != self._last[0]:
-            if self._known is None or self._known[0] != params or not self._known[1].covers(ends):
-                self._known = params, Invariants(self._problem, ends)
-                self._has_none = not self._known[1] and not self._plant.quaternions
-            start = None if measured else ends.start
-            names = [f"via[{k}]" for k in range(len(ends.points) - 2)] + ["x_target"]
-            pairs = zip(ends.points[1:], names, strict=True)
-            self._last = key, (None, *(self._slack(point, start, name) for point, name in pairs))
-        return ends._replace(slack=self._last[1])
-
-    def is_refuted_by(self, plan: Plan) -> bool:
-        """Tell whether a plan has used all of a slack. If so, no slack is given from now on."""
-        ends = plan._ends
-        if not (ends.slack and plan.converged):
-            return False
-        legs = zip(plan._path(False), ends.points[1:], ends.slack[1:], strict=True)
-        for leg, point, slack in legs:
-            if slack is not None:
-                used = np.abs(leg.states[-1] - point)[slack > 0] / slack[slack > 0]
-                self._has_none |= bool(used.max() > 0.99)
-        return self._has_none
-
-    def _slack(self, point: Array, start: Array | None, name: str) -> Array | None:
-        assert self._known is not None
-        invariants, slack = self._known[1], np.zeros(len(point))
-        if invariants:
-            slack = invariants.implied(point, start, name, self._plant.state_names)
-        # Dynamics that pull a quaternion back to unit length conserve its norm only there.
-        for first in self._plant.quaternions:
-            quaternion = np.abs(point[first : first + 4])
-            if not slack[first : first + 4].any() and not math.isnan(quaternion.sum()):
-                slack[first + quaternion.argmax()] = 0.5 * quaternion.max()
-        return slack if slack.any() else None
+        """Return the ends with slack."""
+        slack = self._implications(ends.starting_at(np.nan_to_num(ends.target))).slack
+        return ends._replace(slack=slack) if slack else ends

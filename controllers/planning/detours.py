@@ -14,7 +14,7 @@ from ...hypergraph.arguments import Array, Indices
 from ..problem.terms import Term, stage
 from ..problem.trajectory import Trajectory
 from .inverse import inputs_for
-from .rollouts import Leg
+from .rollouts import Stretch
 
 # The lattice has so many points beside each node, and up to so many values are evaluated at once.
 _OFFSETS, _MOST_VALUES = 65, 2_000_000
@@ -28,7 +28,7 @@ class Lattice:
     It is true if the line breaks a constraint that a detour could meet.
     """
 
-    def __init__(self, leg: Leg, line: Trajectory, scales: Array) -> None:
+    def __init__(self, leg: Stretch, line: Trajectory, scales: Array) -> None:
         self._leg, self._line, self._scales = leg, line, scales
         known = self._known(line.states[1:-1], np.arange(1, len(line.steps)))
         self._terms = [

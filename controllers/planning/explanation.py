@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,14 @@ from ...solvers.dispatch import conclude
 from ..problem.horizon import Horizon
 from ..problem.parameters import Signal
 from ..problem.phase import Phase
-from ..problem.plan import Plan
 from ..problem.problem import Ends
+from ..problem.result import AttemptReport, Result
 from ..problem.terms import Term, stage
+from .attempts import Variant, is_implicit
 from .line import straight_line
-from .planner import solve_once
+from .race import Race
 from .scales import estimate_scales
+from .solving import dt_within, solve_once
 from .starts import likely_durations
 
 _ENDLESS = ("iteration_limit", "stalled", "inaccurate", "unbounded")
@@ -54,55 +56,72 @@ def _why_no_optimum(phase: Phase) -> str:
     return ""
 
 
-def explained(horizon: Horizon, solver: Solver, plan: Plan) -> Plan:
-    """Return a failed plan with its diagnosis, and with what a free duration suggests about it."""
+def explained(race: Race, result: Result) -> Result:
+    """Return a failed result with its diagnosis, and with what the attempts have shown."""
+    planner, ends = race.planner, result.ends
+    variant = Variant(implicit=is_implicit(result, planner.problem))
+    horizon = planner.horizon(variant, result.path(False), ends)
+    result = _without_runaway(horizon, planner.solver, result) or _diagnosed(
+        horizon, planner.solver, result
+    )
     phase = horizon.problem.phases[0]
-    if (bounded := _without_runaway(horizon, solver, plan)) is not None:
-        return bounded
-    solution, detail = plan.solution, plan.solution.detail
+    if result.status in _ENDLESS:
+        result = result.remarked(_why_no_optimum(phase))
+    causes = [f"x_start breaks the constraint {t.name!r}." for t, _ in broken_at_start(phase, ends)]
+    if result.status != "time_limit":
+        causes.append(planner.conserved.objection(race.ends))
+    sentences = (*causes, result.solution.detail, _summary(race.reports))
+    return result.overruled(result.status, " ".join(filter(None, sentences)))
+
+
+def _summary(reports: list[AttemptReport]) -> str:
+    """Count the solves by their variant and their status."""
+    if len(reports) < 2:
+        return ""
+    variants: dict[str, Counter[str]] = defaultdict(Counter)
+    for report in reports:
+        solver = " with IPOPT" if report.solver != reports[0].solver == "interior" else ""
+        variants[report.variant + solver][report.status] += 1
+    listed = "; ".join(
+        f"{variant}: {', '.join(f'{count} {status}' for status, count in statuses.items())}"
+        for variant, statuses in variants.items()
+    )
+    return f"plan.attempts lists {len(reports)} solves ({listed})."
+
+
+def _diagnosed(horizon: Horizon, solver: Solver, result: Result) -> Result:
+    """Name the bounds and constraints that are in conflict, or the kinks on which it sits."""
+    phase, solution = horizon.problem.phases[0], replace(result.solution)
+    if result.status in ("time_limit", "invalid_number", "unbounded"):
+        return result
+    horizon.load(result.path(False), result.ends)
+    horizon.set_scales(result.scales)
     conclude(horizon.graph, solution, False, solver.time_limit)
     collapsed = any(c.kind == "lower" and c.name == "dt" for c in solution.diagnosis)
     if collapsed and not phase.dt_bounds[0]:
         # With no time at all, no input matters, and so none would be named.
-        floor = likely_durations(horizon.problem, plan._ends)[0] / horizon.N
-        solution.detail, longest = detail, phase.dt_bounds[1]
-        with _dt_within(horizon, min(floor, longest / 2), longest):
+        floor = likely_durations(horizon.problem, result.ends)[0] / horizon.N
+        solution.detail, longest = result.solution.detail, phase.dt_bounds[1]
+        with dt_within(horizon, {0: (min(floor, longest / 2), longest)}):
             diagnose(horizon.graph, solution, math.inf, ignore=("lower", "dt"))
-    if solution.status in _ENDLESS and (hint := _why_no_optimum(phase)):
-        solution.detail = f"{solution.detail} {hint}".strip()
-    for term, _ in broken_at_start(phase, plan._ends):
-        solution.detail = f"x_start breaks the constraint {term.name!r}. {solution.detail}"
-    return plan
+    return result._replace(solution=solution)
 
 
-def _without_runaway(horizon: Horizon, solver: Solver, plan: Plan) -> Plan | None:
+def _without_runaway(horizon: Horizon, solver: Solver, result: Result) -> Result | None:
     """Explain a plan that comes ever closer by growing ever longer, on a fixed duration."""
-    problem, ends, phase = horizon.problem, plan._ends, horizon.problem.phases[0]
+    problem, ends, phase = horizon.problem, result.ends, horizon.problem.phases[0]
     is_open = len(problem.phases) == 1 and phase.time_weight and phase.dt_bounds[1] == math.inf
-    if not is_open or plan.solution.status not in _ENDLESS or plan.solution.violation < 1e-6:
+    if not is_open or result.status not in _ENDLESS or result.solution.violation < 1e-6:
         return None
     (likely,) = likely_durations(problem, ends)
-    if plan.tf < _RUNAWAY * max(likely, phase.durations(horizon.N)[0]):
+    if result.tf < _RUNAWAY * max(likely, phase.durations(horizon.N)[0]):
         return None
     line = straight_line(problem, ends, problem.counts, _AMPLE * likely)
     dt, scales = line[0].steps.item(0), estimate_scales(problem, line, ends)
-    with _dt_within(horizon, dt / 2, dt):
+    with dt_within(horizon, {0: (dt / 2, dt)}):
         other = solve_once(horizon, solver, line, ends, scales)
-        if other.solution.status == "infeasible":
+        if other.status == "infeasible":
             diagnose(horizon.graph, other.solution, math.inf, ignore=("upper", "dt"))
-    if other.solution.status != "infeasible":
-        horizon.set_scales(plan._scales)
+    if other.status != "infeasible":
         return None
-    other.search = plan.search
-    other.solution.detail += " Plans come closer only as their duration grows without limit."
-    return other
-
-
-@contextlib.contextmanager
-def _dt_within(horizon: Horizon, shortest: float, longest: float) -> Iterator[None]:
-    leg = horizon.legs[0]
-    leg.limit_dt(shortest, longest)
-    try:
-        yield
-    finally:
-        leg.limit_dt(*leg.phase.dt_bounds)
+    return other.remarked("Plans come closer only as their duration grows without limit.")

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from ..problem.plan import Plan, SearchReport
+from ..problem.plan import SearchReport
+from ..problem.result import Result
 from .accuracy import FAR_OFF, integration_error
 
 # Costs that differ by less than the first share are one optimum; on two grids, by the second.
@@ -19,114 +20,108 @@ _MOST_REFINED, _MOST_COMPARED = 4, 8
 _UNANIMOUS, _MAJORITY, _SUSPICIOUS, _LEAST_SHARE = 8, 24, 60, 0.4
 
 
-def _cost(plan: Plan) -> float:
-    return plan.solution.cost
+def _cost(result: Result) -> float:
+    return result.cost
 
 
 def _same(one: float, other: float, share: float = _SAME) -> bool:
     return abs(one - other) <= share * max(abs(one), abs(other)) + 1e-300
 
 
-def _distance(plan: Plan) -> float:
+def _distance(result: Result) -> float:
     """Rank failures by their violation in the user's units, since their scales differ.
 
     A point of least violation explains a failure better than one at which the solver gave up.
     """
-    return plan.solution.violation * (0.1 if plan.solution.status == "infeasible" else 1.0)
+    return result.solution.violation * (0.1 if result.status == "infeasible" else 1.0)
+
+
+def keep(results: list[Result], into: list[Result]) -> None:
+    """Sort the results that converged into a list."""
+    into += [result for result in results if result.converged]
+    into.sort(key=_cost)
 
 
 class Findings:
-    """The plans of one search. Each list holds converged ones, the cheapest first.
+    """The results of one search. Each list holds converged ones, the cheapest first.
 
     Attributes
     ----------
     tried : int
         The number of starts.
-    coarse : list of Plan
+    coarse : list of Result
         The optima of starts on a coarse grid.
-    direct : list of Plan
-        Those of starts on the fine or the real grid.
-    fine : list of Plan
+    direct : list of Result
+        Those of starts on the fine or the stated grid.
+    fine : list of Result
         All optima on the fine grid, where they are compared.
-    nearest : Plan or None
+    nearest : Result or None
         The result that came closest to being feasible.
     """
 
     def __init__(self) -> None:
         self.tried = 0
-        self.coarse: list[Plan] = []
-        self.direct: list[Plan] = []
-        self.fine: list[Plan] = []
-        self.nearest: Plan | None = None
+        self.coarse: list[Result] = []
+        self.direct: list[Result] = []
+        self.fine: list[Result] = []
+        self.nearest: Result | None = None
         self._refined_costs: list[float] = []
 
-    def note_starts(self, plans: list[Plan], into: list[Plan]) -> None:
+    def note_starts(self, results: list[Result], into: list[Result]) -> None:
         """Count the results of new starts, and sort those that converged into a list."""
-        self.tried += len(plans)
-        self.keep(plans, into)
-        for plan in plans:
-            if _distance(plan) < (math.inf if self.nearest is None else _distance(self.nearest)):
-                self.nearest = plan
+        self.tried += len(results)
+        keep(results, into)
+        for result in results:
+            if _distance(result) < (math.inf if self.nearest is None else _distance(self.nearest)):
+                self.nearest = result
 
-    def note_coarse_starts(self, plans: list[Plan]) -> None:
+    def note_coarse_starts(self, results: list[Result]) -> None:
         """Do so for a coarse grid, but leave out the optima that its own error has made."""
-        made_up = [plan for plan in plans if plan.converged and integration_error(plan) > _MADE_UP]
-        self.tried += len(made_up)
-        self.note_starts([plan for plan in plans if plan not in made_up], self.coarse)
+        sound = [r for r in results if not (r.converged and integration_error(r) > _MADE_UP)]
+        self.tried += len(results) - len(sound)
+        self.note_starts(sound, self.coarse)
 
-    @staticmethod
-    def keep(plans: list[Plan], into: list[Plan]) -> None:
-        """Sort the plans that converged into a list."""
-        into += [plan for plan in plans if plan.converged]
-        into.sort(key=_cost)
-
-    def worth_refining(self) -> list[Plan]:
+    def worth_refining(self) -> list[Result]:
         """Return the best coarse optima that have not been returned before."""
-        chosen: list[Plan] = []
-        for plan in self.coarse:
-            best = _cost((self.fine or self.coarse)[0])
-            is_far = _cost(plan) > best + _WORTH_REFINING * abs(best)
+        chosen: list[Result] = []
+        for result in self.coarse:
+            best = (self.fine or self.coarse)[0].cost
+            is_far = result.cost > best + _WORTH_REFINING * abs(best)
             if len(chosen) == _MOST_REFINED or (is_far and (self.fine or len(chosen) > 1)):
                 break
-            if not any(_same(_cost(plan), other) for other in self._refined_costs):
-                self._refined_costs.append(_cost(plan))
-                chosen.append(plan)
+            if not any(_same(result.cost, other) for other in self._refined_costs):
+                self._refined_costs.append(result.cost)
+                chosen.append(result)
         return chosen
 
-    @property
-    def is_confirmed(self) -> bool:
-        """Whether three solves on the fine grid have ended at the best optimum."""
-        return len(self.fine) >= 3 and _same(_cost(self.fine[0]), _cost(self.fine[2]))
-
     def _agreeing(self) -> int:
-        return sum(_same(_cost(plan), _cost(self.coarse[0])) for plan in self.coarse)
+        return sum(_same(result.cost, self.coarse[0].cost) for result in self.coarse)
 
     def agree(self, effort: float, is_suspicious: bool) -> bool:
         """Tell whether so many starts have ended at the best optimum that the search may stop."""
         agreeing = self._agreeing()
-        is_one = agreeing == len(self.coarse) and _same(_cost(self.fine[0]), _cost(self.fine[-1]))
+        is_one = agreeing == len(self.coarse) and _same(self.fine[0].cost, self.fine[-1].cost)
         needed = _SUSPICIOUS if is_suspicious else _UNANIMOUS if is_one else _MAJORITY
         return agreeing >= max(needed * effort, _LEAST_SHARE * len(self.coarse))
-
-    def best_first(self) -> list[Plan]:
-        """Put those optima last that owe their cost to an error of the integrator."""
-        plans = self.fine[:_MOST_COMPARED]
-        if not _same(_cost(plans[0]), _cost(plans[-1])):
-            errors = {plan: integration_error(plan) for plan in plans}
-            limit = max(FAR_OFF, 10 * min(errors.values()))
-            plans.sort(key=lambda plan: errors[plan] > limit)
-        # The line's plan on the real grid needs no refining, which could lead to a worse one.
-        best = _cost(plans[0]) + _SAME_ON_ANOTHER_GRID * abs(_cost(plans[0]))
-        lines = [plan for plan in self.direct if plan.N != plans[0].N and _cost(plan) < best]
-        return lines[:1] + plans
 
     def report(self) -> SearchReport:
         """Count the starts, and those that led to the best plan as far as their grid can tell."""
         converged = len(self.coarse) + len(self.direct)
         if not self.fine:
             return SearchReport(self.tried, converged, 0)
-        best = _cost(self.fine[0])
-        agreed = sum(_same(_cost(plan), best, _SAME_ON_ANOTHER_GRID) for plan in self.direct)
-        if self.coarse and _cost(self.coarse[0]) <= best + _WORTH_REFINING * abs(best):
+        best = self.fine[0].cost
+        agreed = sum(_same(result.cost, best, _SAME_ON_ANOTHER_GRID) for result in self.direct)
+        if self.coarse and self.coarse[0].cost <= best + _WORTH_REFINING * abs(best):
             agreed += self._agreeing()
         return SearchReport(self.tried, converged, max(agreed, 1))
+
+
+def ranked(results: list[Result]) -> list[Result]:
+    """Order converged results by cost, with those last that owe it to their integrator's error."""
+    results = sorted(results, key=_cost)[:_MOST_COMPARED]
+    if not results or _same(results[0].cost, results[-1].cost):
+        return results
+    errors = [integration_error(result) for result in results]
+    limit = max(FAR_OFF, 10 * min(errors))
+    order = sorted(range(len(results)), key=lambda k: errors[k] > limit)
+    return [results[k] for k in order]

@@ -12,7 +12,6 @@ from ...hypergraph import ModelError
 from ...hypergraph.arguments import Array, as_positive, as_vector
 from ..problem.bounds import by_position
 from ..problem.grids import shares
-from ..problem.plan import Plan
 from ..problem.problem import Ends, Problem
 from ..problem.trajectory import Path, Trajectory
 from .inverse import inputs_for
@@ -27,6 +26,7 @@ class Guess:
     states, inputs : array_like or dict, optional
         A row per component, or a dict of rows by name, with any number of points that are evenly
         spaced in time. NaN or None marks what is unknown. A vector of inputs acts throughout.
+        Inputs that come without states are simulated.
     tf : float or sequence of float, optional
         The duration, or that of each phase.
     """
@@ -99,9 +99,31 @@ def filled_in(guess: Guess, problem: Problem, line: Path, ends: Ends) -> tuple[P
     return tuple(path), ends._replace(points=tuple(points))
 
 
-def adopted(plan: Plan, problem: Problem, ends: Ends) -> Path:
-    """Return an earlier plan as a warm start."""
-    path = plan._path()
+def respond(path: Path, problem: Problem, t: float) -> Path | None:
+    """Return the true plant's response to a path's inputs, unless it escapes."""
+    legs, x = [], path[0].states[0]
+    for phase, leg in zip(problem.phases, path, strict=True):
+        plant = phase.plant if leg.params is None else phase.plant.with_params(leg.params)
+        try:
+            states = plant.simulate(x, t + leg.time, leg.inputs.T).T
+        except ModelError:
+            return None
+        legs.append(leg._replace(states=states))
+        x, t = states[-1], t + leg.time[-1]
+    return tuple(legs)
+
+
+def simulated(path: Path, problem: Problem, ends: Ends) -> Path | None:
+    """Return that response within the bounds, and bent to the ends."""
+    if (legs := respond(path, problem, ends.t_start)) is None:
+        return None
+    pairs = zip(legs, problem.phases, strict=True)
+    clipped = tuple(leg._replace(states=leg.states.clip(*phase.x_bounds)) for leg, phase in pairs)
+    return bent_to(clipped, problem, ends)
+
+
+def adopted(path: Path, problem: Problem, ends: Ends) -> Path:
+    """Return the path of an earlier plan as a warm start."""
     if len(path) != len(problem.phases):
         raise ModelError(f"guess is a plan of {len(path)} phases, not {len(problem.phases)}")
     for leg, phase in zip(path, problem.phases, strict=True):

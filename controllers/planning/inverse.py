@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...hypergraph.arguments import Array
+from ...hypergraph.slopes import slopes
 from ..problem.phase import Phase
 
 _ITERATIONS = 6
@@ -15,24 +16,28 @@ def inputs_for(phase: Phase, x: Array, rates: Array, u: Array, t: Array | float 
 
     Rates that are NaN do not count. This is Gauss-Newton on all columns at once.
     """
-    (size, count), inputs = x.shape, len(u)
+    count, inputs = x.shape[1], len(u)
+    if not inputs:
+        return np.empty((0, count))
     lower, upper = (side[:, None] for side in phase.u_bounds)
-    u = np.broadcast_to(u.reshape(inputs, -1), (inputs, count))
-    states, time = np.tile(x, inputs + 1), np.tile(np.broadcast_to(t, count), inputs + 1)
-    directions = np.eye(inputs, inputs + 1, 1)[:, :, None]
+    u, time = np.broadcast_to(u.reshape(inputs, -1), (inputs, count)), np.broadcast_to(t, count)
+
+    def rates_under(probes: Array) -> Array:
+        copies = probes.shape[1] // count
+        return phase.rates(np.tile(x, copies), probes, np.tile(time, copies))
+
     for _ in range(_ITERATIONS):
-        steps = 1e-6 * (1 + np.abs(u)) * np.where(u - lower < upper - u, 1.0, -1.0)
-        probes = (u[:, None] + directions * steps[:, None]).reshape(inputs, -1)
-        values = phase.rates(states, probes, time).reshape(size, inputs + 1, count)
-        misses = (rates - values[:, 0]).T[:, :, None]
-        slopes = ((values[:, 1:] - values[:, :1]) / steps).transpose(2, 0, 1)
+        sizes = 0.1 * (1 + np.abs(u).max(axis=1))
+        values, jacobians = slopes(rates_under, u, sizes, phase.u_bounds)
+        values, jacobians = values.T[:, :, None], jacobians.transpose(2, 0, 1)
+        misses = rates.T[:, :, None] - values
         # Each row is weighed by its slope, so that the units of the states do not matter.
-        norms = np.sqrt((slopes * slopes).sum(axis=2, keepdims=True))
-        counts = np.isfinite(misses + norms) & (norms > 1e-8 * np.abs(values[:, 0].T[:, :, None]))
+        norms = np.sqrt((jacobians * jacobians).sum(axis=2, keepdims=True))
+        counts = np.isfinite(misses + norms) & (norms > 1e-8 * np.abs(values))
         norms[~counts] = 1.0
-        slopes, misses = (np.where(counts, part, 0.0) / norms for part in (slopes, misses))
-        normal = slopes.mT @ slopes + 1e-10 * np.eye(inputs)
-        step = np.linalg.solve(normal, slopes.mT @ misses)[..., 0].T
+        jacobians, misses = (np.where(counts, part, 0.0) / norms for part in (jacobians, misses))
+        normal = jacobians.mT @ jacobians + 1e-10 * np.eye(inputs)
+        step = np.linalg.solve(normal, jacobians.mT @ misses)[..., 0].T
         before, u = u, (u + step).clip(lower, upper)
         if np.abs(u - before).max() <= 1e-3 * np.abs(u).max():
             break

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...hypergraph.arguments import Array, Mask
+from ...hypergraph.slopes import slopes
 from ..problem.grids import shares
 from ..problem.phase import Phase
 from ..problem.problem import Ends, Problem
@@ -75,22 +76,25 @@ def _inside(lower: Array, upper: Array) -> Array:
 def _projected(phase: Phase, x: Array, free: Mask, start: Array, t: float) -> Array:
     """Move the free components by Gauss-Newton steps until the terminal constraints hold."""
     known = {stage.x_start: start, stage.t: t, stage.params: phase.plant.params, stage.x: x}
-    terms = [term for term in phase.terminal_constraints if term.can_read(known)]
+    terms = [t for t in phase.terminal_constraints if stage.x in t.arguments and t.can_read(known)]
     if not terms or not free.any():
         return x
     is_equality = np.concatenate(
         [np.full(len(term.values(known)), term.edge_type.kind == "equality") for term in terms]
     )
-    axes, best, least = np.eye(len(x))[:, free], x, np.inf
+
+    def constraints(points: Array) -> Array:
+        return np.vstack([term.values(known | {stage.x: points}) for term in terms])
+
+    best, least = x, np.inf
     for _ in range(30):
-        steps = 1e-6 * (1 + np.abs(x[free]))
-        known[stage.x] = x[:, None] + np.hstack([np.zeros((len(x), 1)), axes * steps])
-        values = np.vstack([term.values(known) for term in terms])
-        values = values[is_equality | (values[:, 0] > 0)]
-        miss = np.abs(values[:, 0]).sum()
-        if not (np.isfinite(values).all() and miss < 0.9 * least):
+        values, jacobian = slopes(constraints, x, 0.1 * (1 + np.abs(x)), phase.x_bounds)
+        active = is_equality | (values > 0)
+        values, jacobian = values[active], jacobian[active][:, free]
+        miss = np.abs(values).sum()
+        if not (np.isfinite(jacobian).all() and miss < 0.9 * least):
             break
-        best, least = x, miss
-        slopes = (values[:, 1:] - values[:, :1]) / steps
-        x = np.clip(x - axes @ np.linalg.lstsq(slopes, values[:, 0])[0], *phase.x_bounds)
+        best, least, x = x, miss, x.copy()
+        x[free] -= np.linalg.lstsq(jacobian, values)[0]
+        x = np.clip(x, *phase.x_bounds)
     return best

@@ -1,95 +1,67 @@
-"""Solve one problem for any ends: choose the start, and judge the integrator."""
+"""Turn a call of `solve` into a strategy, and the result of its race into a plan."""
 
 from __future__ import annotations
 
-import math
+import time
 import warnings
-from dataclasses import fields, replace
-from functools import cached_property
-from typing import Any
-
-import numpy as np
+from functools import partial
+from typing import NamedTuple
 
 from ...hypergraph import Graph
-from ...solvers import Auto, InteriorPoint, Solver
+from ...solvers import Solver
 from ..problem.horizon import Horizon
-from ..problem.integrators import RADAU, RungeKutta
-from ..problem.phase import Phase
-from ..problem.plan import Plan
+from ..problem.plan import Plan, result_of
 from ..problem.problem import Ends, Problem
-from ..problem.trajectory import Path
-from .accuracy import FAR_OFF, integration_error, is_stiff_at_ends
-from .conserved import Redundancy
+from ..problem.result import Result
+from ..progress import Progress
+from .attempts import AS_STATED, Variant, implicit_twin, is_implicit  # noqa: F401
 from .explanation import broken_at_start, explained
-from .guess import Guess, adopted, bent_to, filled_in, regridded
+from .guess import Guess, adopted
 from .line import straight_line
-from .planner import completed, solve_from
-from .quick_line import QuickLine
+from .planner import Planner, without_second_solver  # noqa: F401
+from .race import Race, Strategy
 from .scales import estimate_scales
-from .search import Options, Search
-from .starts import likely_durations
-from .steps import Counts, best_steps, can_wait
+from .search import search
+from .steps import Counts, fewest_steps
+from .strategies import from_guess, from_line, from_path, with_fallbacks
 
 # The frames from a warning up to the user's call of `solve`.
-_USER = 4
-# A guess of the duration that is off by this factor is not what the user knows.
-_FAR = 100.0
+_USER = 5
 
 
-def without_second_solver(solver: Solver) -> Solver:
-    """Take IPOPT out of "auto", for code that expects failures and has better remedies."""
-    if isinstance(solver, Auto):
-        return InteriorPoint(**{f.name: getattr(solver, f.name) for f in fields(solver)})
-    return solver
+class Options(NamedTuple):
+    """The arguments of `solve` that say how to search."""
 
-
-def _is_exchangeable(phase: Phase) -> bool:
-    return not phase.named_integrator and isinstance(phase.integrator, RungeKutta)
-
-
-def implicit_twin(problem: Problem) -> Problem | None:
-    """Return the problem with Radau for each integrator that the user left open, if any."""
-    if not any(map(_is_exchangeable, problem.phases)):
-        return None
-    return problem.mapped(lambda p: replace(p, integrator=RADAU) if _is_exchangeable(p) else p)
-
-
-def _doubt_of_integrator(plan: Plan) -> str:
-    """Return what is wrong with an explicit integrator along a plan, or "" if nothing is."""
-    if not plan.converged:
-        return "is unstable at the plan's dt" if is_stiff_at_ends(plan) else ""
-    error = integration_error(plan)
-    return f"errs by {error:.0%} of a state's range in one interval" if error > FAR_OFF else ""
+    tf_guess: float | None = None
+    effort: float = 1.0
+    seed: int = 0
+    progress: bool | None = False
 
 
 class OpenLoop:
-    """The graphs on which one problem is solved, kept for the next call.
+    """Solves one problem for any ends.
 
     `fewest` are the least numbers of steps, if those of a discrete plant are to be chosen.
     """
 
     def __init__(self, problem: Problem, solver: Solver, fewest: Counts | None = None) -> None:
-        self.problem, self._solver, self._fewest = problem, solver, fewest
-        self._search, self._redundancy = Search(problem), Redundancy(problem)
-        # Each choice of free ends has its graph, so that earlier calls cannot affect this one.
-        self._graphs: dict[bytes, tuple[Horizon, QuickLine | None]] = {}
-        self._horizons: dict[Any, Horizon] = {}
+        self.problem, self.planner, self._fewest = problem, Planner(problem, solver), fewest
         self._has_warned = False
-
-    @cached_property
-    def implicit(self) -> OpenLoop | None:
-        """The same with Radau in place of RK4, unless the user has named the integrator."""
-        twin = implicit_twin(self.problem)
-        return None if twin is None else OpenLoop(twin, self._solver)
 
     def build(self, ends: Ends, tf: float) -> Graph:
         """Return a new graph, with the straight line as its values."""
-        ends = self._redundancy.relaxed(ends)
+        self.planner.follow_model()
+        if self.planner.conserved.frees(ends):
+            ends = self.planner.conserved.relaxed(ends)
         line = straight_line(self.problem, ends, self.problem.counts, tf)
         horizon = Horizon(self.problem, line, ends)
         horizon.load(line, ends)
         horizon.set_scales(estimate_scales(self.problem, line, ends))
         return horizon.graph
+
+    def objects_to(self, ends: Ends) -> bool:
+        """Tell whether a conserved quantity seems to put a point out of reach."""
+        return bool(self.planner.conserved.objection(ends))
 
     def solve(self, ends: Ends, guess: str | Plan | Guess, options: Options) -> Plan:
         """Return the plan, with a diagnosis if it has failed."""
@@ -97,100 +69,44 @@ class OpenLoop:
             for term, amount in broken_at_start(self.problem.phases[0], ends):
                 message = f"x_start breaks the constraint {term.name!r} by {amount:.3g}"
                 warnings.warn(f"{message}; the plan keeps it from node 1 on", stacklevel=_USER)
-        plan = self._solve(ends, guess, options)
-        if self._fewest is not None:
-            plan = self._with_fewest_steps(plan)
-        return plan
-
-    def _solve(self, given: Ends, guess: str | Plan | Guess, options: Options) -> Plan:
-        ends, error = self._redundancy.relaxed(given), None
-        horizon, quick = self._graphs.get(ends.key()) or self._new_graph(ends, options.tf_guess)
-        if guess == "line":
-            plan, error = self._from_line(horizon, quick, ends, options.tf_guess)
-        elif isinstance(guess, Plan):
-            if any(layout.fields.get("x_inner1") for layout in guess._layouts) and self.implicit:
-                return self.implicit._solve(given, guess, options)
-            plan = solve_from(horizon, self._solver, adopted(guess, self.problem, ends), ends)
-        elif isinstance(guess, Guess):
-            path, turned = self._filled_in(guess, ends, options.tf_guess)
-            plan = solve_from(horizon, self._solver, path, turned)
+        if guess == "search":
+            with Progress("searching", 1.0, options.progress) as bar:
+                searching = partial(search, seed=options.seed, tf=options.tf_guess, show=bar.show)
+                race, result = self._race(ends, searching, options.effort, AS_STATED)
         else:
-            starts = self._search.starts(horizon, ends, options.seed)
-            if starts.is_stiff and self.implicit:
-                return self.implicit._solve(given, guess, options)
-            plan = self._search.run(horizon, self._solver, ends, options, starts)
-        if ends.slack and self._redundancy.is_refuted_by(plan):
-            return self._solve(given, guess, options)
-        if error is not None and (error <= FAR_OFF or (self._has_warned and not self.implicit)):
-            return plan
-        doubt = _doubt_of_integrator(plan)
-        if doubt and self.implicit and plan.solution.status != "time_limit":
-            other = self.implicit._solve(given, guess, options)
-            if other.converged or not plan.converged:
-                return other
-        if doubt and not self._has_warned:
+            inner, variant = self._strategy(ends, guess, options.tf_guess)
+            race, result = self._race(ends, inner, options.effort, variant)
+        if race.doubt and not self._has_warned:
             self._has_warned = True
             advice = "raise N, or choose integrator='radau'"
-            warnings.warn(f"the integrator {doubt}; {advice}", stacklevel=_USER + 1)
-        return plan if plan.converged else explained(horizon, self._solver, plan)
+            warnings.warn(f"the integrator {race.doubt}; {advice}", stacklevel=_USER)
+        if not result.converged:
+            result = explained(race, result)
+        return Plan.of(result, race.search, tuple(race.reports))
 
-    def _new_graph(self, ends: Ends, tf: float | None) -> tuple[Horizon, QuickLine | None]:
-        problem = self.problem
-        horizon = Horizon(problem, straight_line(problem, ends, problem.counts, tf or 1.0), ends)
-        quick = QuickLine(horizon) if QuickLine.serves(problem, ends) else None
-        self._graphs[ends.key()] = horizon, quick
-        return horizon, quick
+    def _strategy(
+        self, ends: Ends, guess: str | Plan | Guess, tf: float | None
+    ) -> tuple[Strategy, Variant]:
+        if isinstance(guess, Guess):
+            return partial(from_guess, guess=guess, tf=tf), AS_STATED
+        if isinstance(guess, Plan):
+            earlier = result_of(guess)
+            strategy = partial(from_path, path=adopted(earlier.path(), self.problem, ends))
+            return strategy, Variant(implicit=is_implicit(earlier, self.problem))
+        return partial(from_line, tf=tf), AS_STATED
 
-    def _from_line(
-        self, horizon: Horizon, quick: QuickLine | None, ends: Ends, tf: float | None
-    ) -> tuple[Plan, float | None]:
-        """Return the plan, and its `integration_error` if that is known already."""
-        problem, solver = self.problem, self._solver
-        if quick and (found := quick.solve(solver, ends, tf or 1.0)):
-            if found[1] is not None:
-                return found
-            plan = completed(horizon, solver, found[0], quick.floors, math.inf)
-        else:
-            line = straight_line(problem, ends, problem.counts, tf or 1.0)
-            plan = solve_from(horizon, solver, line, ends)
-        if plan.converged or plan.solution.status == "time_limit" or not problem.has_free_time:
-            return plan, None
-        durations = likely_durations(problem, ends)
-        if tf is None or not 1 / _FAR < tf / sum(durations) < _FAR:
-            line = straight_line(problem, ends, problem.counts, durations)
-            plan = solve_from(horizon, solver, line, ends)
-        return plan, None
-
-    def _filled_in(self, guess: Guess, ends: Ends, tf: float | None) -> tuple[Path, Ends]:
-        problem = self.problem
-        durations = guess.durations(len(problem.phases)) or tf or likely_durations(problem, ends)
-        return filled_in(
-            guess, problem, straight_line(problem, ends, problem.counts, durations), ends
-        )
-
-    def _with_fewest_steps(self, first: Plan) -> Plan:
-        assert self._fewest is not None
-        ends, solver = first._ends, without_second_solver(self._solver)
-        solver = replace(solver, max_iterations=min(solver.max_iterations, 150))
-        # The first phase shrinks in place, unless edges have to follow a start that is not given.
-        capacity = None if np.isnan(ends.start).any() else self.problem.counts[0]
-
-        def solve(counts: Counts, near: Plan | None) -> Plan:
-            problem = Problem(self.problem.phases, counts)
-            guesses = [straight_line(problem, ends, counts, 1.0)]
-            if near is not None:
-                path = bent_to(regridded(near._path(False), problem, counts), problem, ends)
-                pairs = zip(path, guesses[0], strict=True)
-                guesses.insert(0, tuple(leg._replace(steps=line.steps) for leg, line in pairs))
-            key = ends.key(), counts[bool(capacity) :]
-            if key not in self._horizons:
-                self._horizons[key] = Horizon(problem, guesses[0], ends, capacity)
-            for guess in guesses:
-                plan = solve_from(self._horizons[key], solver, guess, ends)
-                if plan.converged:
-                    break
-            return plan
-
-        plan = best_steps(first, solve, self._fewest, can_wait(self.problem, ends))
-        plan.search = first.search
-        return plan
+    def _race(
+        self, ends: Ends, inner: Strategy, effort: float, variant: Variant
+    ) -> tuple[Race, Result]:
+        """Run a strategy with all fallbacks, within the solver's limit on time."""
+        if self._fewest is not None:
+            inner = partial(fewest_steps, inner=inner, least=self._fewest)
+        race = Race(self.planner, ends, partial(with_fallbacks, inner=inner), effort, variant)
+        limit = self.planner.solver.time_limit
+        if limit is None:
+            return race, race.finish()
+        # The clock starts with the first solve, so that compilation is left out.
+        result = race.run(batches=1)
+        assert race.latest is not None
+        result = result or race.run(time.perf_counter() + limit - race.latest.solution.total_time)
+        return race, result or race.best_as_stated or race.latest.overruled("time_limit", "")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,22 @@ from ..problem.grids import Grid, as_grid, is_free, shares
 from ..problem.integrators import EULER, RK4, Integrator, as_integrator, inner_nodes
 from ..problem.parameters import Parameter, Signal
 from ..problem.phase import Bounds, Integrand, Phase
-from ..problem.problem import Problem
+from ..problem.problem import MAX_N, Problem
 from ..problem.terms import Term, make_term, stage, takes, try_out
 from ..problem.transcription import freeze_dynamics
-from .solvable import MAX_N, Solvable
+from .solvable import Solvable
 from .steps import Counts
+
+_Range = tuple[float, float]
+
+
+def _fixed(name: str, read: Callable[[Phase], Any]) -> Any:
+    """Return the property for an argument that cannot change, so that assigning to it raises."""
+
+    def refuse(problem: OptimalControl, value: Any) -> None:
+        raise AttributeError(f"{name} is fixed when a problem is made; make a new one")
+
+    return property(lambda self: read(self._phase), refuse, doc=f"The `{name}`, which is fixed.")
 
 
 class OptimalControl(Solvable):
@@ -41,7 +53,7 @@ class OptimalControl(Solvable):
         The number of intervals, up to 1,000,000. A discrete plant takes N steps, or the best
         number up to N if time has a weight or `tf` is a pair.
     tf : float or (lower, upper), optional
-        A number fixes the duration. A pair or None leaves it free.
+        A number fixes the duration. A pair or None leaves it free. It can be assigned.
     running_cost : callable, optional
         ``l(x, u)``, ``l(t, x, u)``, or with the arguments of the plant's function. The dynamics'
         own rule integrates it; for a discrete plant that is the sum of ``dt * l``.
@@ -65,7 +77,16 @@ class OptimalControl(Solvable):
         What solves the program.
     """
 
-    _tf: tuple[float, float] | None = None
+    _tf: _Range | None = None
+    _dt_bounds: _Range = (0.0, math.inf)
+
+    running_cost = _fixed(
+        "running_cost", lambda phase: phase.running_cost and phase.running_cost[0]
+    )
+    final_cost = _fixed("final_cost", lambda phase: _final_cost_of(phase))
+    free_params = _fixed("free_params", lambda phase: _free_params_of(phase))
+    grid = _fixed("grid", lambda phase: getattr(phase.grid, "given", phase.grid))
+    integrator = _fixed("integrator", lambda phase: phase.integrator)
 
     def __init__(
         self,
@@ -96,7 +117,7 @@ class OptimalControl(Solvable):
             plant,
             freeze_dynamics(plant),
             rule,
-            as_grid(grid),
+            as_grid(grid, self._N),
             as_named_bounds(u_bounds, "u_bounds", plant.input_names),
             as_named_bounds(x_bounds, "x_bounds", plant.state_names),
             as_rate_bounds(du_bounds, plant.input_names),
@@ -107,10 +128,10 @@ class OptimalControl(Solvable):
             named_integrator=integrator is not None or plant.dt is not None,
             param_bounds=as_param_bounds(free_params, plant),
         )
-        self._become(replace(phase, dt_bounds=self._step_limits(phase, self._dt_bounds)))
+        self._become(replace(phase, dt_bounds=self._step_limits(phase, self._dt_bounds, self._tf)))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.plant.name!r}, N={self.N}, grid={self._phase.grid!r})"
+        return f"{type(self).__name__}({self.plant.name!r}, N={self.N}, grid={self.grid!r})"
 
     def _forget(self) -> None:
         super()._forget()
@@ -147,19 +168,19 @@ class OptimalControl(Solvable):
             return None
         return len(problem.phases) * (max(math.ceil(tf[0] / dt - 1e-9), 1) if tf else 1,)
 
-    def _step_limits(self, phase: Phase, given: tuple[float, float]) -> tuple[float, float]:
+    def _step_limits(self, phase: Phase, given: _Range, tf: _Range | None) -> _Range:
         """Return the limits on the first interval that `dt_bounds` and `tf` set together."""
         share, dt = float(shares(phase.grid, self._N)[0]), phase.plant.dt
-        if self._tf is not None and is_free(phase.grid, self._N):
+        if tf is not None and is_free(phase.grid, self._N):
             raise ModelError("tf cannot be given for a grid whose lengths are free; use dt_bounds")
-        low, high = (0.0, math.inf) if self._tf is None else (share * tf for tf in self._tf)
+        low, high = (0.0, math.inf) if tf is None else (share * limit for limit in tf)
         if dt is not None:
             if not (given[0] <= dt <= given[1] and low <= dt * (1 + 1e-9) <= high * (1 + 2e-9)):
                 steps = f"N = {self._N} steps of the plant's dt = {dt:g}"
                 raise ModelError(f"tf and dt_bounds must admit {steps}")
             return dt, dt
         if max(low, given[0]) > min(high, given[1]):
-            raise ModelError(f"tf = {self._tf} does not fit N = {self._N} and dt_bounds = {given}")
+            raise ModelError(f"tf = {tf} does not fit N = {self._N} and dt_bounds = {given}")
         return max(low, given[0]), min(high, given[1])
 
     @property
@@ -205,7 +226,30 @@ class OptimalControl(Solvable):
     @dt_bounds.setter
     def dt_bounds(self, given: Any) -> None:
         bounds = as_time_bounds(given, "dt_bounds")
-        self._become(replace(self._phase, dt_bounds=self._step_limits(self._phase, bounds)))
+        limits = self._step_limits(self._phase, bounds, self._tf)
+        self._dt_bounds = bounds
+        self._become(replace(self._phase, dt_bounds=limits))
+
+    @property
+    def tf(self) -> float | _Range | None:
+        """The duration, its limits, or None if it is free."""
+        return self._tf[0] if self._tf and self._tf[0] == self._tf[1] else self._tf
+
+    @tf.setter
+    def tf(self, given: Any) -> None:
+        tf = None if given is None else _as_duration(given)
+        limits = self._step_limits(self._phase, self._dt_bounds, tf)
+        self._tf = tf
+        self._become(replace(self._phase, dt_bounds=limits))
+
+    @property
+    def time_weight(self) -> float:
+        """The cost of a unit of time."""
+        return self._phase.time_weight
+
+    @time_weight.setter
+    def time_weight(self, given: Any) -> None:
+        self._become(replace(self._phase, time_weight=as_positive(given, "time_weight", zero=True)))
 
     def add_parameter(self, name: str, value: Any) -> Parameter:
         """Return a parameter that edges can read; set its `value` at any time."""
@@ -363,6 +407,16 @@ def _integrand(function: Any, plant: Plant) -> Integrand:
             frozen = Function(function, outputs=1, name="running_cost")
             return Integrand(frozen, bool(timed), bool(params))
     raise ModelError("running_cost must take (x, u), (t, x, u) or what the plant's function takes")
+
+
+def _final_cost_of(phase: Phase) -> Any:
+    return next((term.edge_type for term in phase.terms if term.name == "final_cost"), None)
+
+
+def _free_params_of(phase: Phase) -> Any:
+    pairs = enumerate(zip(*phase.param_bounds or (), strict=True))
+    free = {i: (float(low), float(high)) for i, (low, high) in pairs if not math.isnan(low)}
+    return MappingProxyType(free) if free else None
 
 
 def _final_term(function: Any, plant: Plant) -> Term:

@@ -1,193 +1,205 @@
-"""Solve a problem from a guess: scale, solve, and solve again if the scales were far off."""
+"""The graphs of one problem and of its variants, and what has been learned about its model."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
+from dataclasses import fields
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ...solvers import Solver
-from ...solvers.workspace import Workspace
+from ...solvers import Auto, InteriorPoint, Ipopt, Solver
+from ...solvers.ipopt.backend import is_available
 from ..problem.horizon import Horizon
-from ..problem.phase import WIDE
-from ..problem.plan import Plan
-from ..problem.problem import Ends
-from ..problem.trajectory import Path, Scales
-from .scales import estimate_scales
+from ..problem.layout import MULTIPLIERS
+from ..problem.problem import Ends, Problem
+from ..problem.result import AttemptReport, Result
+from ..problem.softening import Softening
+from ..problem.trajectory import Path
+from .accuracy import is_stiff_at_ends
+from .attempts import Attempt, Variant, described, implicit_twin, on_grid
+from .conserved import Conserved
+from .judge import judged
+from .line import straight_line
+from .solving import program_of, solve_softened, solves
 
-_RESCALINGS = 3
-# The share of a guess's dt that a cold solve keeps at first, and how near counts as resting on it.
-FLOOR, ON_FLOOR = 0.1, 1.1
-# Scales plainly suit a result whose ranges lie between these shares of them.
-SMALLEST_SHARE, LARGEST_SHARE = 0.02, 1e3
-# A share of dt's scale that a solver cannot tell from zero.
-_NOTHING = 1e-8
-# The dynamics' defects may add up to this share of a state's motion.
-_LEAK = 1e-2
-_FINAL = ("time_limit", "invalid_number", "iteration_limit")
-
-
-def solve_once(
-    horizon: Horizon,
-    solver: Solver,
-    guess: Path,
-    ends: Ends,
-    scales: tuple[Scales, ...],
-    deadline: float = math.inf,
-) -> Plan:
-    """Solve from a guess, with the given scales."""
-    start = horizon.load(guess, ends)
-    horizon.set_scales(scales)
-    return Plan(horizon, solver.attempt(horizon.graph, start, deadline), ends)
+_MOST_GRAPHS = 64
+# An evaluation through Python takes this many times as long.
+_PYTHON_FACTOR = 100
 
 
+def without_second_solver(solver: Solver) -> Solver:
+    """Take IPOPT out of "auto", for code that expects failures and has better remedies."""
+    if isinstance(solver, Auto):
+        return InteriorPoint(**{f.name: getattr(solver, f.name) for f in fields(solver)})
+    return solver
+
+
+class Planner:
+    """Carries out attempts on one problem, for open-loop solves, searches and fallbacks alike.
+
+    With a `capacity`, the first phase can take up to so many steps on one graph.
+
+    Attributes
+    ----------
+    solver : Solver
+        The user's, but for the second solver of "auto".
+    conserved : Conserved
+        The quantities that the dynamics seem to conserve.
+    stiff_result : Result or None
+        A result for which Radau had to stand in for RK4. Later solves then begin with Radau.
+    seconds_per_solve : float
+        How long the last attempts took, which tells whether threads pay.
+    """
+
+    def __init__(self, problem: Problem, solver: Solver, capacity: int | None = None) -> None:
+        self.problem, self.solver = problem, without_second_solver(solver)
+        self.conserved = Conserved(problem)
+        self.stiff_result: Result | None = None
+        self.seconds_per_solve = 0.0
+        self._given_solver, self._capacity = solver, capacity or problem.counts[0]
+        self._horizons: dict[Any, Horizon] = {}
+        self._softenings: dict[bool, Softening] = {}
+        self._work: dict[bool, tuple[float, bool]] = {}
+        self._version: Any = None
+
+    @cached_property
+    def second_solver(self) -> Solver | None:
+        """The solver to which "auto" hands over."""
+        if not (isinstance(self._given_solver, Auto) and is_available()):
+            return None
+        return Ipopt(**{f.name: getattr(self.solver, f.name) for f in fields(Solver)})
+
+    @cached_property
+    def twin(self) -> Problem | None:
+        """The problem with Radau in place of RK4, unless the user has named the integrator."""
+        return implicit_twin(self.problem)
+
+    def follow_model(self) -> None:
+        """Drop what was derived from the model if its params, or what it reads, have changed."""
+        version = [phase.plant.version for phase in self.problem.phases]
+        if version == self._version:
+            return
+        self._version = version
+        self.conserved = Conserved(self.problem)
+        self._work.clear()
+        if self.stiff_result and not is_stiff_at_ends(self.stiff_result, self.problem.phases):
+            self.stiff_result = None
+
+    def problem_for(self, variant: Variant) -> Problem:
+        """Return the problem with a variant's integrator."""
+        return (self.twin or self.problem) if variant.implicit else self.problem
+
+    def horizon(self, variant: Variant, guess: Path, ends: Ends, thread: int = 0) -> Horizon:
+        """Return the graph of a variant, on the grid of a guess.
+
+        Each choice of free ends has its own, so that earlier calls cannot affect a later one.
+        """
+        counts = tuple([len(leg.steps) for leg in guess])
+        # A first phase shrinks in place, unless edges have to follow a start that is not given.
+        shrinks = variant.grid == "steps" and not np.isnan(ends.start).any()
+        shrinks = shrinks and counts[0] <= self._capacity
+        if shrinks:
+            counts = (self._capacity, *counts[1:])
+        key = (variant.implicit, variant.soft, variant.grid, counts, ends.key(), thread)
+        if (horizon := self._horizons.get(key)) is None:
+            if len(self._horizons) > _MOST_GRAPHS:
+                self._horizons.clear()
+            problem = (
+                self._softening(variant).problem if variant.soft else self.problem_for(variant)
+            )
+            problem = on_grid(problem, variant, counts)
+            horizon = Horizon(problem, guess, ends, self._capacity if shrinks else None)
+            self._horizons[key] = horizon
+        horizon.fit(guess)
+        return horizon
+
+    def _softening(self, variant: Variant) -> Softening:
+        if variant.implicit not in self._softenings:
+            self._softenings[variant.implicit] = Softening(self.problem_for(variant))
+        return self._softenings[variant.implicit]
+
+    def carry_out(
+        self, attempt: Attempt, ends: Ends, deadline: float, thread: int = 0
+    ) -> tuple[Result, list[AttemptReport]]:
+        """Return the judged result of an attempt, and a report on each of its solves."""
+        variant, solver = attempt.variant, attempt.solver or self.solver
+        horizon = self.horizon(variant, attempt.guess, ends, thread)
+        if variant.soft:
+            hard = self.horizon(variant._replace(soft=False), attempt.guess, ends, thread)
+            softening = self._softening(variant)
+            result = solve_softened(horizon, hard, softening, solver, attempt, ends, deadline)
+            return result, [_report(attempt.name, variant, result)]
+        *earlier, (name, result) = solves(horizon, solver, attempt, ends, deadline)
+        # A coarse grid only ranks the optima. What comes of it is judged on the stated one.
+        if variant.grid != "coarse":
+            result = judged(result, horizon, solver, self.conserved)
+        reports = [_report(name, variant, found) for name, found in (*earlier, (name, result))]
+        for _, found in earlier:
+            result = result.charged_with(found)
+        return result, reports
+
+    def stage_work(self, implicit: bool, ends: Ends) -> float:
+        """Estimate the work of one stage in one iteration, in units of about 20 ns."""
+        return self._measured(implicit, ends)[0]
+
+    def calls_python(self, ends: Ends) -> bool:
+        """Tell whether a function of the problem is not compiled."""
+        return self._measured(False, ends)[1]
+
+    def _measured(self, implicit: bool, ends: Ends) -> tuple[float, bool]:
+        if implicit not in self._work:
+            variant = Variant(implicit)
+            line = straight_line(self.problem, ends, self.problem.counts, 1.0)
+            horizon = self.horizon(variant, line, ends)
+            is_slow = program_of(horizon, self.solver).calls_python
+            work = _stage_work(horizon) * (_PYTHON_FACTOR if is_slow else 1)
+            self._work[implicit] = work, is_slow
+        return self._work[implicit]
+
+
+def _report(name: str, variant: Variant, result: Result) -> AttemptReport:
+    solution = result.solution
+    outcome = solution.solver, solution.status, solution.iterations, result.cost
+    return AttemptReport(name, described(variant), result.N, *outcome)
+
+
+def _stage_work(horizon: Horizon) -> float:
+    """Add up the factor, the derivatives, and the other rows."""
+    phase, series = horizon.legs[0].phase, horizon.layouts[0].series
+    n, m, defects = phase.plant.n_states, phase.plant.n_inputs, series["dynamics"].width
+    routine = phase.dynamics.routine(phase.arguments(np.zeros(n), phase.resting_input))
+    operations = len(routine.tape.nodes) if routine.tape else 1000
+    rows = sum(s.width for s in series.values() if s.flat == MULTIPLIERS and s.surplus is not None)
+    return (defects + m + 2) ** 2 + 15 + operations * (n + m) / 12 + 10 * (rows - defects)
+
+
+# The controllers still call these.
 def solve_from(
-    horizon: Horizon,
-    solver: Solver,
-    guess: Path,
-    ends: Ends,
-    deadline: float = math.inf,
-    floor: float = FLOOR,
-    cautious: bool = False,
-) -> Plan:
-    """Solve from a guess, with scales that suit the result.
+    horizon: Any, solver: Any, guess: Any, ends: Any, deadline: float = np.inf, floor: float = 0.1
+) -> Any:
+    """Solve from a guess on a given graph."""
+    from ..problem.plan import Plan
 
-    A tolerance means little if the guess was a million times larger than the solution. A cold
-    solve first keeps dt above the share `floor` of the guess's. See `estimate_scales` for
-    `cautious`.
-    """
-    scales = estimate_scales(horizon.problem, guess, ends, cautious=cautious)
-    plan, floors = _solve_above_floor(horizon, solver, guess, ends, scales, deadline, floor)
-    return completed(horizon, solver, plan, floors, deadline)
-
-
-def completed(
-    horizon: Horizon, solver: Solver, plan: Plan, floors: dict[int, float], deadline: float
-) -> Plan:
-    """Go on from a first solve if it rests on one of its `floors` of dt, or was badly scaled."""
-    problem, ends, scales = horizon.problem, plan._ends, plan._scales
-    for k, floor in floors.items():
-        dt = plan._layouts[k].first_step(plan.solution.values, plan._counts[k])
-        if not dt > ON_FLOOR * floor and plan.solution.status not in _FINAL:
-            plan = after(plan, solve_once(horizon, solver, plan._path(), ends, scales, deadline))
-            break
-    for attempt in range(_RESCALINGS + 1):
-        if not plan.converged or _plainly_suit(horizon, plan):
-            break
-        # Only a start that needs no move can be as quick as one likes.
-        if problem.is_done_at_once(ends) or (plan.tf <= 0 and not ends.must_move):
-            break
-        reached = _with_some_time(plan)
-        found = estimate_scales(problem, reached, ends, solved=True)
-        if all(map(Scales.suit, scales, found)):
-            if ends.must_move and _moves_by_defects(horizon, solver, plan, found):
-                return _rejected(plan, "inaccurate", "Its defects are as large as its motion.")
-            break
-        if attempt == _RESCALINGS:
-            if not ends.must_move:
-                break
-            shrinks = sum(s.dt for s in found) < sum(s.dt for s in scales)
-            status = "unbounded" if shrinks else "inaccurate"
-            return _rejected(plan, status, "The plan changes its size with each new scaling.")
-        scales = found
-        plan = after(plan, solve_once(horizon, solver, reached, ends, scales, deadline))
-    return plan
-
-
-def _rejected(plan: Plan, status: str, reason: str) -> Plan:
-    """Give a plan a verdict of its own, where the solver's rests on scales that do not suit it."""
-    plan.solution = replace(plan.solution, status=status, detail=reason)
-    return plan
-
-
-def _with_some_time(plan: Plan) -> Path:
-    return tuple(
-        leg
-        if (leg.steps > 0).all() or leg.steps.mean() >= _NOTHING * scales.dt
-        else leg._replace(steps=np.full(len(leg.steps), _NOTHING * scales.dt))
-        for leg, scales in zip(plan._path(), plan._scales, strict=True)
-    )
-
-
-def _solve_above_floor(
-    horizon: Horizon,
-    solver: Solver,
-    guess: Path,
-    ends: Ends,
-    scales: tuple[Scales, ...],
-    deadline: float,
-    share: float,
-) -> tuple[Plan, dict[int, float]]:
-    """Keep dt from collapsing in a cold solve: at dt = 0 no input has any effect, a dead end.
-
-    Return the plan, and the floor of each phase that had one.
-    """
-    if guess[0].series is not None or not horizon.problem.has_free_time:
-        return solve_once(horizon, solver, guess, ends, scales, deadline), {}
     horizon.fit(guess)
-    floors = {}
-    for k, leg in enumerate(horizon.legs):
-        floor, (shortest, longest) = share * guess[k].steps.item(0), leg.phase.dt_bounds
-        if shortest < floor < longest:
-            floors[k] = floor
-            leg.limit_dt(floor, longest)
-    try:
-        plan = solve_once(horizon, solver, guess, ends, scales, deadline)
-    finally:
-        for k in floors:
-            horizon.legs[k].limit_dt(*horizon.legs[k].phase.dt_bounds)
-    return plan, floors
+    attempt = Attempt("plan", guess, Variant(), floor=floor)
+    *earlier, (_, result) = solves(horizon, solver, attempt, ends, deadline)
+    for _, found in earlier:
+        result = result.charged_with(found)
+    return Plan.of(result)
 
 
-def after(earlier: Plan, plan: Plan) -> Plan:
+def solve_once(*arguments: Any) -> Any:
+    """Solve with given scales."""
+    from ..problem.plan import Plan
+    from .solving import solve_once
+
+    return Plan.of(solve_once(*arguments))
+
+
+def after(earlier: Any, plan: Any) -> Any:
     """Charge a plan with the effort of the solve that led to it."""
     plan.solution.iterations += earlier.solution.iterations
     plan.solution.total_time += earlier.solution.total_time
     plan.solution.derivative_time += earlier.solution.derivative_time
     return plan
-
-
-def _plainly_suit(horizon: Horizon, plan: Plan) -> bool:
-    """A quick test of the scales, on a few grid points, that passes most plans."""
-    if len(plan._counts) > 1 or horizon.legs[0].phase.has_wide_inputs:
-        return False
-    N, (_, stop, width, _, _), scales = plan.N, plan._layouts[0].x, plan._scales[0]
-    first, stride = stop - (N + 1) * width, (N // 5 + 1) * width
-    for i, scale in enumerate(scales.states.tolist()):
-        x = plan.solution.values[first + i : stop : stride].tolist()
-        if not SMALLEST_SHARE < (max(x) - min(x)) / scale < LARGEST_SHARE:
-            return False
-    return SMALLEST_SHARE < plan.tf / N / scales.dt < LARGEST_SHARE
-
-
-def _moves_by_defects(
-    horizon: Horizon, solver: Solver, plan: Plan, found: tuple[Scales, ...]
-) -> bool:
-    """Tell whether a plan's defects are as large as its motion.
-
-    The wide bounds of an idle input can make scales so large that a whole plan fits within the
-    solver's tolerance.
-    """
-    for leg, scales, layout in zip(plan._path(False), found, plan._layouts, strict=True):
-        idle = scales.inputs > np.maximum(WIDE, 1e3 * np.abs(leg.inputs).max(axis=0))
-        if not idle.any() or not horizon.problem.is_minimum_time:
-            continue
-        N, extent = len(leg.steps), np.ptp(leg.states, axis=0)
-        allowed = max(_LEAK, 10 * N * solver.tolerance) * extent + 1e-13 * N * np.abs(leg.states[0])
-        # Beside the others, a state may move by mere noise.
-        motion = extent / scales.states
-        allowed[motion < 1e-3 * motion.max()] = math.inf
-        if N * plan.solution.violation <= allowed.min():
-            continue
-        program = Workspace.of(
-            horizon.graph, solver.exact, solver.differences, solver.derivatives
-        ).program
-        program.load(plan.solution.values)
-        program.evaluate()
-        p, rows = program.arrays, np.zeros_like(plan.solution.multipliers)
-        rows[p.row_position[: p.m]] = p.constraints[: p.m]
-        defects = layout.series["dynamics"].rows((None, rows), N)[:, -len(extent) :]
-        if (np.abs(defects).sum(axis=0) > allowed).any():
-            return True
-    return False

@@ -36,7 +36,7 @@ class Bundle(NamedTuple):
     inputs: Array
 
 
-class Leg(NamedTuple):
+class Stretch(NamedTuple):
     """A phase on N intervals, from `start` at the time `t`, to a `target` with NaN where free.
 
     `free_start` marks the components of the start that are only a likely value.
@@ -85,7 +85,7 @@ class Sampler:
         The rate of the plant's fastest stable mode at the start.
     """
 
-    def __init__(self, leg: Leg, seed: int, lanes: int, narrow: bool = False) -> None:
+    def __init__(self, leg: Stretch, seed: int, lanes: int, narrow: bool = False) -> None:
         self.leg, self.phase, self.start, self.target = leg, leg.phase, leg.start, leg.target
         self.lanes, self._seed, self._draws = lanes, seed, 0
         self.limits = leg.phase.durations(leg.N)

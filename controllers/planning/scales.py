@@ -15,6 +15,7 @@ from ...hypergraph.kernels.interrupts import interruptible
 from ...hypergraph.native import Entry, Floats, Struct, call, compiled, scalar_loops, tail
 from ..problem.phase import WIDE, Phase
 from ..problem.problem import Ends, Problem
+from ..problem.result import Result
 from ..problem.stepping import current_kernel
 from ..problem.trajectory import Path, Scales, Trajectory
 
@@ -26,11 +27,12 @@ STRETCHINGS = 12
 COLD_SHARE, _SOLVED_SHARE = 0.25, 0.05
 # A state that covers less than this share of its reach moves by mere noise.
 _STILL = 1e-3
-# A cautious scale drives no other state more than so many times its way, unless that would divide
-# it by more than the second number.
-_OVERDRIVE, _MOST_LESSENED = 40.0, 200.0
+# Scales are out of proportion if nonlinear terms would carry a state so many times as far again.
+_FEEDBACK = 16.0
 # A rate that grows by more when the probes move twice as far has left the model's sensible range.
 _EXPLOSIVE, _HALVINGS = 64.0, 30
+# Scales plainly suit a result whose ranges lie between these shares of them.
+_SMALLEST_SHARE, _LARGEST_SHARE = 0.02, 1e3
 # A smaller change is left over from rounding, and its inverse could overflow.
 _NONE = 1e-100
 
@@ -54,7 +56,6 @@ class Survey(Struct):
     u: Floats
     t_start: float
     share: float
-    cautious: int
     duration: float
 
     extent: Floats
@@ -113,17 +114,6 @@ def _measure_guess(s: Survey) -> None:
         parameters[at] = s.params[at // _PROBES]
 
 
-@scalar_loops
-def _within_coupling(s: Survey, i: int, reach: float, duration: float) -> float:
-    """Lessen a reach that would carry another state far past the way that it has to go."""
-    least = reach
-    for j in range(s.states):
-        if j != i and s.extent[j] > 0:
-            drive = duration * _most(s.rates, s.other_rates, 1.0, j) / (1e-6 * reach)
-            least = min(least, _OVERDRIVE * s.extent[j] / drive)
-    return max(least, reach / _MOST_LESSENED)
-
-
 @compiled
 def _reach(s: Survey, i: int, duration: float) -> float:
     """Return how far a state gets at its rate, which a stiff one keeps up only briefly."""
@@ -135,7 +125,6 @@ def _reach(s: Survey, i: int, duration: float) -> float:
         _probe(s, s.other_rates)
         s.shift[i] = before
         damping = _most(s.rates, s.other_rates, 1.0, i) / (1e-6 * reach)
-        reach = _within_coupling(s, i, reach, duration) if s.cautious else reach
         reach = min(reach, 4 * rate / damping)
     return min(reach, s.upper[i] - s.lower[i])
 
@@ -186,6 +175,24 @@ def _scale_states(s: Survey, duration: float) -> bool:
     return covered
 
 
+@scalar_loops
+def _feeds_back(s: Survey, duration: float) -> bool:
+    """Tell whether nonlinear terms, at the present scales, would call for far larger ones."""
+    for i in range(s.states):
+        s.shift[i] = s.scale[i] / 2
+    _probe(s, s.other_rates)
+    for i in range(s.states):
+        s.shift[i] = s.scale[i]
+    _probe(s, s.rates)
+    for i in range(s.states):
+        rate = _most(s.rates, s.rates, 0.0, i)
+        is_nonlinear = rate > 2.5 * _most(s.other_rates, s.rates, 0.0, i)
+        reach = min(s.share * duration * rate, s.upper[i] - s.lower[i])
+        if is_nonlinear and reach > _FEEDBACK * s.scale[i]:
+            return True
+    return False
+
+
 @Entry
 def survey(s: Survey, stretchings: int) -> int:
     """Find the scales. If the guess is far too quick, they are those of a time that could do."""
@@ -196,6 +203,12 @@ def survey(s: Survey, stretchings: int) -> int:
             break
         duration = 1.5 * duration if attempt < stretchings else s.duration
     s.duration = duration
+    # No good plan of an unstable plant applies extreme inputs throughout a long horizon.
+    for _ in range(_HALVINGS):
+        if not _feeds_back(s, duration):
+            break
+        duration /= 2
+        _scale_states(s, duration)
     for i in range(s.states):
         # A change much smaller than this is lost in the rounding of the value itself.
         s.scale[i] = max(s.scale[i] if s.scale[i] > _NONE else 1.0, 1e-11 * abs(s.x[i]))
@@ -224,9 +237,7 @@ class _Estimator:
         self._survey = survey_for(phase)
         self._routine: Any = None
 
-    def scales(
-        self, phase: Phase, guess: Trajectory, t_start: float, solved: bool, cautious: bool
-    ) -> Scales:
+    def scales(self, phase: Phase, guess: Trajectory, t_start: float, solved: bool) -> Scales:
         s, params = self._survey, phase.plant.params
         if self._routine is None:
             sample = phase.arguments(guess.states[0], guess.inputs[0], t_start)
@@ -236,7 +247,7 @@ class _Estimator:
             s.params = params if guess.params is None or not phase.param_bounds else guess.params
         s.kernel, s.N, s.t_start = self._code.address, len(guess.steps), t_start
         s.steps, s.x, s.u = map(np.ascontiguousarray, guess[:3])
-        s.share, s.cautious = _SOLVED_SHARE if solved else COLD_SHARE, cautious
+        s.share = _SOLVED_SHARE if solved else COLD_SHARE
         stretchings = 0 if solved or guess.series or phase.has_fixed_dt else STRETCHINGS
         with interruptible(self._code.calls_python):
             survey(s, stretchings)
@@ -245,17 +256,15 @@ class _Estimator:
 
 
 def estimate_scales(
-    problem: Problem, guess: Path, ends: Ends, solved: bool = False, cautious: bool = False
+    problem: Problem, guess: Path, ends: Ends, solved: bool = False
 ) -> tuple[Scales, ...]:
     """Return the scales of each phase for a guess or, if `solved`, for a path that is feasible.
 
-    An input with wide bounds takes its scale from its use. `cautious` scales are smaller for a
-    state that drives another hard, as a glider's path angle does its height, and so shorten the
-    solver's steps in it.
+    An input with wide bounds takes its scale from its use.
     """
     t, found = ends.t_start, []
     for phase, leg in zip(problem.ahead(ends), guess, strict=True):
-        found.append(phase.scratch(_Estimator).scales(phase, leg, t, solved, cautious))
+        found.append(phase.scratch(_Estimator).scales(phase, leg, t, solved))
         t += len(leg.steps) * found[-1].dt
     if len(found) == 1:
         return (found[0],)
@@ -266,3 +275,17 @@ def estimate_scales(
         Scales(np.maximum(scales.states, 0.1 * states), scales.inputs, max(scales.dt, least_dt))
         for scales in found
     )
+
+
+def plainly_suit(result: Result) -> bool:
+    """A quick test of a result's scales, on a few grid points, that passes most plans."""
+    if len(result.counts) > 1 or result.phases[0].has_wide_inputs:
+        return False
+    N, layout, scales = result.counts[0], result.layouts[0], result.scales[0]
+    values, width = result.solution.values, layout.x.width
+    first, stride = layout.x.stop - (N + 1) * width, (N // 5 + 1) * width
+    for i, scale in enumerate(scales.states.tolist()):
+        x = values[first + i : layout.x.stop : stride].tolist()
+        if not _SMALLEST_SHARE < (max(x) - min(x)) / scale < _LARGEST_SHARE:
+            return False
+    return _SMALLEST_SHARE < layout.duration(values, N) / N / scales.dt < _LARGEST_SHARE

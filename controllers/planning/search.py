@@ -1,44 +1,47 @@
 """A seeded multi-start that needs no guess.
 
 It first solves from the straight line. Each round then solves from detours round obstacles, and
-from roll-outs and bent lines on a coarse grid, and refines the best new optima. It ends once
-enough starts agree, or when its budget is spent.
+from roll-outs on a coarse grid, and refines the best new optima. It ends once
+enough starts agree, or when its allowance is spent.
 """
 
 from __future__ import annotations
 
 import math
-import time
-from typing import NamedTuple
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...hypergraph.arguments import Array
 from ...solvers import InteriorPoint, Solver
-from ..problem.horizon import Horizon
-from ..problem.plan import Plan
-from ..problem.problem import Ends, Problem
+from ..problem.problem import Problem
+from ..problem.result import Result
 from ..problem.trajectory import Path
-from ..progress import Progress
-from .batches import Batches, Graphs, calls_python
-from .findings import Findings
+from .attempts import FLOOR, Attempt, Attempts, Variant
+from .findings import Findings, keep, ranked
 from .guess import regridded
-from .planner import FLOOR, solve_from
+from .line import straight_line
+from .planner import Planner, solve_from
+from .race import Race
 from .starts import LANES, LIKELY, Starts
-
-MAX_EFFORT = 1000
+from .strategies import with_second_solver
 
 # Intervals per phase: for the starts, for those once that has failed, and to compare optima on.
 _COARSE_N, _MEDIUM_N, _FINE_N = 20, 50, 100
-# Up to this N, the straight line is solved on the real grid.
-_REAL_N = 1000
+# Up to this N, the straight line is solved on the stated grid.
+_STATED_N = 1000
 _ROUNDS = 16
 # The starts of one round.
-_ROLL_OUTS, _BENT_LINES, _DETOURS, _CONSTANT_INPUTS = 8, 4, 3, 4
-# A function that runs through Python gets fewer roll-outs, and this share of the effort.
-_PYTHON_LANES, _PYTHON_EFFORT = 48, 0.25
-# While nothing is found, the search may take this share of its budget.
+_FIRST_ROLL_OUTS, _LATER_ROLL_OUTS, _DETOURS = 8, 12, 3
+# Roll-outs per draw: through Python, and so few that a small plant's take under a millisecond.
+_PYTHON_LANES, HURRIED_LANES = 48, 128
+# While nothing is found, the search may take this share of its allowance.
 _OVERDRAFT = 1.5
+# The shares of it that one batch, and the last solve, may take.
+_BATCH_SHARE, _FINAL_SHARE = 1 / 3, 0.1
+# The last solve gets at least so many iterations, or the second number from a coarser optimum.
+_LEAST_FINAL_ITERATIONS, _LEAST_IF_PROMISING = 30, 500
 # A plan that takes so many times as long as each state alone needs may make detours.
 _SLOW = 4.0
 # If a smaller share of the starts converges, the roll-outs are of little use.
@@ -46,6 +49,8 @@ _FAILING = 0.4
 # Shares of a guess's time that its first solve must keep. A high floor has the solver find a
 # feasible path before it hurries, which succeeds more often; a low one reaches other optima.
 _FLOORS = (0.85, 0.85, 0.2)
+# A solver adds turns to a spiral more easily than it takes them away, so its guess is this short.
+_SPIRAL = 0.4
 _OUT_OF_BUDGET = "The search's budget has set that limit, so raise effort or give a guess."
 
 
@@ -55,86 +60,60 @@ class _Round(NamedTuple):
     longest: float  # of the roll-outs while no plan is found, in time scales
     longest_beside_best: float  # and then, in durations of the best plan
     pieces: int
-    line: float  # of detours and of lines under constant inputs, in likely durations
+    line: float  # of detours, in likely durations
 
 
 _CYCLE = (_Round(4.0, 1.5, 4, 1.0), _Round(8.0, 1.0, 6, 0.7), _Round(16.0, 1.1, 8, 1.7))
 # Each cycle that finds nothing makes the guesses this many times as long.
 _GROWTH = 3
 
-
-class Options(NamedTuple):
-    """How to search. `deadline` is a reading of `time.perf_counter`."""
-
-    effort: float = 1.0
-    seed: int = 0
-    tf_guess: float | None = None
-    deadline: float = math.inf
-    progress: bool | None = False
+_Named = list[tuple[str, Path]]
+_Batch = Generator[list[Attempt], list[Result], list[Result]]
+_Steps = Generator[list[Attempt], list[Result], None]
 
 
-class Search:
-    """The search for one problem, which keeps its graphs for the next call."""
+def search(
+    race: Race,
+    variant: Variant,
+    seed: int = 0,
+    tf: float | None = None,
+    hurried: bool = False,
+    show: Callable[[float], None] | None = None,
+) -> Attempts:
+    """Search, and let the planner's solver finish the best plan on the stated grid.
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._graphs = problem, Graphs()
-
-    def starts(self, horizon: Horizon, ends: Ends, seed: int) -> Starts:
-        """Return the guesses for a horizon's present phases and N."""
-        problem = self._problem.from_phase(horizon.first, horizon.N)
-        return Starts(problem, ends, seed, _PYTHON_LANES if calls_python(horizon) else LANES)
-
-    def run(
-        self,
-        horizon: Horizon,
-        solver: Solver,
-        ends: Ends,
-        options: Options,
-        starts: Starts | None = None,
-    ) -> Plan:
-        """Search at the horizon's present shape, and let `solver` finish the best plan on it."""
-        deadline = min(options.deadline, time.perf_counter() + (solver.time_limit or math.inf))
-        effort = options.effort * (_PYTHON_EFFORT if calls_python(horizon) else 1)
-        with np.errstate(all="ignore"), Progress("searching", 1.0, options.progress) as bar:
-            starts = starts or self.starts(horizon, ends, options.seed)
-            batches = Batches(self._graphs, horizon, starts.problem, ends, effort, deadline)
-            run = _Run(batches, starts, options._replace(effort=effort, deadline=deadline), solver)
-            guesses = run.guesses(bar)
-        bounded = batches.bounded(solver, sum(horizon.counts), is_promising=bool(run.findings.fine))
-        # If all fail, the graph must hold the problem of the plan that is returned.
-        for guess in [*guesses, guesses[0]] if len(guesses) > 1 else guesses:
-            guess = _for_cost(regridded(guess, self._problem, starts.problem.counts), self._problem)
-            plan = solve_from(horizon, bounded, guess, ends, deadline, cautious=batches.cautious)
-            if plan.converged:
-                break
-        if plan.solution.status == "iteration_limit" and bounded is not solver:
-            plan.solution.detail = f"{_OUT_OF_BUDGET} {plan.solution.detail}".strip()
-        plan.search = run.findings.report()
-        return plan
+    `tf` is the duration of the straight line. A `hurried` search draws few roll-outs at a time,
+    for a loop with a deadline. `show` is told the share of the work that is done.
+    """
+    planner = race.planner
+    lanes = HURRIED_LANES if hurried else LANES
+    lanes = _PYTHON_LANES if planner.calls_python(race.ends) else lanes
+    starts = Starts(planner.problem_for(variant), race.ends, seed, lanes)
+    if starts.is_stiff and planner.twin and not variant.implicit:
+        variant = variant._replace(implicit=True)
+        starts = Starts(planner.twin, race.ends, seed, lanes)
+    rounds = _Rounds(race, variant, starts, tf)
+    yield from rounds.explore(show)
+    race.search = rounds.findings.report()
+    return (yield from rounds.finish())
 
 
-def _for_cost(guess: Path, problem: Problem) -> Path:
-    """Convert multipliers that were found for the final time to those for its squared terms."""
-    leg = guess[0]
-    if not problem.phases[0].squared_time or leg.series is None:
-        return guess
-    factor = 2 * leg.steps.mean()
-    series = {key: s._replace(rows=factor * s.rows) for key, s in leg.series.items()}
-    return (leg._replace(series=series),)
+class _Rounds:
+    """The state of one search."""
 
-
-class _Run:
-    """The rounds of one call."""
-
-    def __init__(self, batches: Batches, starts: Starts, options: Options, last: Solver) -> None:
-        self._batches, self._starts, self._options = batches, starts, options
+    def __init__(self, race: Race, variant: Variant, starts: Starts, tf: float | None) -> None:
+        self._race, self._variant, self._starts, self._tf = race, variant, starts, tf
+        self._problem, self.findings = starts.problem, Findings()
+        self._spent_before = race.spent
+        solver = race.planner.solver
         # The other solvers take differences by default, which says nothing about the search.
-        way = last.derivatives if isinstance(last, InteriorPoint) else "auto"
+        way = solver.derivatives if isinstance(solver, InteriorPoint) else "auto"
         self._rough = InteriorPoint(tolerance=1e-5, max_iterations=120, derivatives=way)
         self._accurate = InteriorPoint(tolerance=1e-7, max_iterations=300, derivatives=way)
-        self._problem, self.findings = starts.problem, Findings()
         self._least_counts = starts.resolving_counts(_COARSE_N)
         self._fine = self._counts(_FINE_N)
+        # The results that need no last solve, since the planner's solver found them as stated.
+        self._finished: list[Result] = []
 
     def _counts(self, N: int) -> tuple[int, ...]:
         """Return N intervals for each phase, or more if its plant needs them, or about its own."""
@@ -142,121 +121,202 @@ class _Run:
         rows = zip(self._problem.phases, self._problem.counts, wanted, strict=True)
         return tuple(own if own <= 1.3 * N or phase.plant.dt else N for phase, own, N in rows)
 
-    def guesses(self, bar: Progress) -> list[Path]:
-        """Return the best plans, or else the guess from which to explain the failure."""
-        problem, findings, tf = self._problem, self.findings, self._options.tf_guess
+    @property
+    def _share_spent(self) -> float:
+        return self._race.spent - self._spent_before
+
+    @property
+    def _likely_durations(self) -> Array:
         likely = LIKELY * self._starts.time_scales
-        durations = likely if tf is None else tf * likely / likely.sum()
-        takes_time = any(phase.dt_bounds[0] for phase in problem.phases)
-        if takes_time or not problem.is_done_at_once(self._starts.ends):
-            self._solve_lines(durations)
-            rounds = math.ceil(_ROUNDS * self._options.effort)
-            for number in range(rounds):
-                if self._may_stop():
-                    break
-                self._play_round(number)
-                bar.show(max(self._batches.share_spent, number / rounds))
-        if findings.fine:
-            self._nudge()
-            return [plan._path() for plan in findings.best_first()[:2]]
-        if findings.nearest is not None:
-            return [findings.nearest._path(False)]
-        return [self._starts.line(problem.counts, durations)]
+        return likely if self._tf is None else self._tf * likely / likely.sum()
 
-    def _solve_lines(self, durations: Array) -> None:
+    def explore(self, show: Callable[[float], None] | None) -> _Steps:
+        """Solve from starts until enough of them agree."""
+        takes_time = any(phase.dt_bounds[0] for phase in self._problem.phases)
+        if self._problem.is_done_at_once(self._race.ends) and not takes_time:
+            return
+        yield from self._solve_lines()
+        rounds = math.ceil(_ROUNDS * self._race.effort)
+        for number in range(rounds):
+            if self._may_stop():
+                break
+            yield from self._play_round(number)
+            if show is not None:
+                show(max(self._share_spent, number / rounds))
+
+    def _batch(
+        self, guesses: _Named, solver: Solver, floors: tuple[float, ...] = _FLOORS
+    ) -> _Batch:
+        """Solve from each guess on its own grid, with the `floors` of dt in turn."""
+        if not guesses:
+            return []
+        variant = self._variant._replace(grid="coarse")
+        stages = sum(len(leg.steps) for _, guess in guesses for leg in guess)
+        least = solver.max_iterations // 3
+        solver = self._race.limited(solver, variant, stages, _BATCH_SHARE, least)
+        return (
+            yield [
+                Attempt(name, guess, variant, solver, floors[k % len(floors)])
+                for k, (name, guess) in enumerate(guesses)
+            ]
+        )
+
+    def _solve_lines(self) -> _Steps:
         """Solve from the starts that a user would try, so that the result is never worse."""
-        starts, findings = self._starts, self.findings
-        counts = self._problem.counts if max(self._problem.counts) <= _REAL_N else self._fine
-        plain = np.full(len(counts), (self._options.tf_guess or 1.0) / len(counts))
-        lines = [starts.line(counts, plain), starts.line(counts, durations, steady=True)]
-        findings.note_starts(self._batches.solve(lines, self._accurate, (FLOOR,)), findings.direct)
-        if counts == self._fine:
-            findings.keep(findings.direct, findings.fine)
+        problem, findings, solver = self._problem, self.findings, self._race.planner.solver
+        counts = problem.counts if max(problem.counts) <= _STATED_N else self._fine
+        lines = [
+            ("line", straight_line(problem, self._race.ends, counts, self._tf or 1.0)),
+            ("line with steady inputs", self._starts.line(counts, self._likely_durations, True)),
+        ]
+        if counts == problem.counts and isinstance(solver, InteriorPoint):
+            least = self._accurate.max_iterations
+            limited = self._race.limited(solver, self._variant, sum(counts), _BATCH_SHARE, least)
+            pairs = zip(lines, (solver, limited), strict=True)
+            results = yield [Attempt(*line, self._variant, chosen) for line, chosen in pairs]
+            keep(results, self._finished)
         else:
-            self._refine(findings.direct)
+            results = yield from self._batch(lines, self._accurate, (FLOOR,))
+        findings.note_starts(results, findings.direct)
+        if counts == self._fine:
+            keep(findings.direct, findings.fine)
+        else:
+            yield from self._refine(findings.direct)
 
-    def _play_round(self, number: int) -> None:
-        findings, batches = self.findings, self._batches
+    def _play_round(self, number: int) -> _Steps:
+        findings = self.findings
         has_wide_inputs = any(phase.has_wide_inputs for phase in self._problem.phases)
         if number in (1, 3) and has_wide_inputs and not findings.fine:
             # For two rounds, wide bounds are taken to stand for none.
             self._starts = self._starts.with_inputs(narrow=number == 1)
         durations = _CYCLE[number % len(_CYCLE)].line * LIKELY * self._starts.time_scales
-        if number and not findings.fine:
-            # Cautious scales are kept only if they succeed where the usual ones have failed.
-            batches.cautious = True
-            count, counts = _CONSTANT_INPUTS, self._fine
-            self._start_on_fine_grid(self._starts.under_constant_inputs(count, counts, durations))
-            batches.cautious = bool(findings.fine)
         # A coarse grid would step over obstacles.
-        self._start_on_fine_grid(self._starts.detours(_DETOURS, self._fine, durations))
-        findings.note_coarse_starts(batches.solve(self._draw(number), self._rough, _FLOORS))
-        self._refine(findings.worth_refining())
+        detours = self._starts.detours(_DETOURS, self._fine, durations)
+        guesses = [("detour", path) for path in detours]
+        is_failing = len(findings.coarse + findings.direct) < _FAILING * findings.tried
+        if is_failing and np.isnan(self._race.ends.target).any():
+            # Nor does it resolve a spiral, which has an optimum for each number of turns.
+            line = self._starts.line(self._fine, _SPIRAL * durations, steady=True)
+            guesses.append(("line with drift", line))
+        results = yield from self._batch(guesses, self._accurate)
+        findings.note_starts(results, findings.direct)
+        keep(results, findings.fine)
+        findings.note_coarse_starts((yield from self._batch(self._draw(number), self._rough)))
+        yield from self._refine(findings.worth_refining())
 
-    def _start_on_fine_grid(self, guesses: list[Path]) -> None:
-        plans = self._batches.solve(guesses, self._accurate, _FLOORS)
-        self.findings.note_starts(plans, self.findings.direct)
-        self.findings.keep(plans, self.findings.fine)
-
-    def _refine(self, plans: list[Plan]) -> None:
-        self._improve([regridded(plan._path(), self._problem, self._fine) for plan in plans])
-
-    def _improve(self, guesses: list[Path]) -> None:
-        self.findings.keep(
-            self._batches.solve(guesses, self._accurate, _FLOORS), self.findings.fine
-        )
+    def _refine(self, results: list[Result]) -> _Steps:
+        paths = (regridded(result.path(), self._problem, self._fine) for result in results)
+        refined = yield from self._batch([("optimum", path) for path in paths], self._accurate)
+        keep(refined, self.findings.fine)
 
     def _durations(self, number: int) -> tuple[Array, Array]:
         """Return a round's range: ever longer while nothing is found, and then round the best."""
         lap, turn = divmod(number, len(_CYCLE))
         settings, scales, found = _CYCLE[turn], self._starts.time_scales, self.findings.fine
-        if not found or not min(best := np.array(found[0]._durations())) > 0:
+        if not found or not min(best := np.array(found[0].durations)) > 0:
             return 0.7 * scales, settings.longest * _GROWTH ** (lap % 8) * scales
         # Where time is not the cost, longer plans are as likely to be better.
         stretch = settings.longest_beside_best * (1 if self._problem.is_minimum_time else 2)
         return np.clip(0.7 * scales, 0.4 * best, 0.7 * best), stretch * best
 
-    def _draw(self, number: int) -> list[Path]:
+    def _draw(self, number: int) -> _Named:
         """Return a round's guesses on a coarse grid."""
         starts, findings = self._starts, self.findings
         # A grid that is too coarse for the problem shows by converging nowhere.
         counts = self._counts(_COARSE_N if findings.coarse or number < 2 else _MEDIUM_N)
-        (shortest, longest), share = self._durations(number), min(self._options.effort, 1.0)
-        rolled, bent = max(2, round(share * _ROLL_OUTS)), max(1, round(share * _BENT_LINES))
+        shortest, longest = self._durations(number)
+        count = _LATER_ROLL_OUTS if number or not findings.fine else _FIRST_ROLL_OUTS
+        count = max(2, round(min(self._race.effort, 1.0) * count))
         pieces = _CYCLE[number % len(_CYCLE)].pieces
-        guesses = starts.rolled_out(rolled, counts, shortest, longest, pieces)
-        if number and len(findings.coarse) < _FAILING * findings.tried:
-            # The roll-outs of an unstable plant lead nowhere, and then lines take their turns.
-            guesses = guesses[:bent]
-        if number or not findings.fine:
-            count = rolled + bent - len(guesses)
-            guesses += starts.bent_lines(count, counts, np.sqrt(shortest * longest), longest)
+        paths = starts.rolled_out(count, counts, shortest, longest, pieces)
+        guesses = [("roll-out", path) for path in paths]
         if not findings.fine:
             stretch = _GROWTH ** (number % 12 + 1)
-            guesses.append(starts.line(counts, stretch * LIKELY * starts.time_scales))
+            guesses.append(
+                ("long line", starts.line(counts, stretch * LIKELY * starts.time_scales, True))
+            )
         return guesses
 
-    def _nudge(self) -> None:
-        """Move the best plan's switches by an interval, since each place can be an optimum."""
-        if self.findings.is_confirmed:
-            return
-        best = self.findings.fine[0]._path()
-
-        def moved(by: int) -> Path:
-            return tuple(
-                leg._replace(inputs=leg.inputs.take(np.arange(len(leg.steps)) + by, 0, mode="clip"))
-                for leg in best
-            )
-
-        self._improve([moved(-1), moved(1), tuple(leg._replace(series=None) for leg in best)])
-
     def _may_stop(self) -> bool:
-        findings, spent = self.findings, self._batches.share_spent
-        if time.perf_counter() > self._options.deadline:
+        findings, spent = self.findings, self._share_spent
+        if self._race.is_spent:
             return True
         if not findings.fine:
             nearest = findings.nearest
-            return spent > _OVERDRAFT or bool(nearest and nearest.solution.status == "unbounded")
+            return spent > _OVERDRAFT or bool(nearest and nearest.status == "unbounded")
         is_slow = findings.fine[0].tf > _SLOW * self._starts.time_scales.sum()
         is_suspicious = is_slow and self._problem.is_minimum_time
-        return spent > 1 or findings.agree(self._options.effort, is_suspicious)
+        return spent > 1 or findings.agree(self._race.effort, is_suspicious)
+
+    def finish(self) -> Attempts:
+        """Solve the best optima as stated, or else the start that best explains the failure."""
+        race, findings, problem = self._race, self.findings, self._problem
+        optima = ranked(findings.fine)[:2]
+        if optima and any(optima[0] is result for result in self._finished):
+            return optima[0]
+        least = _LEAST_IF_PROMISING if optima else _LEAST_FINAL_ITERATIONS
+        N = sum(problem.counts)
+        solver = race.limited(race.planner.solver, self._variant, N, _FINAL_SHARE, least)
+        if optima:
+            guesses = [("best optimum", _for_cost(optimum, problem)) for optimum in optima]
+        elif findings.nearest is not None:
+            guesses = [("nearest failure", findings.nearest.path(False))]
+        else:
+            guesses = [("line", self._starts.line(problem.counts, self._likely_durations))]
+        failures = []
+        for name, path in guesses:
+            attempt = Attempt(name, regridded(path, problem, problem.counts), self._variant, solver)
+            (result,) = yield [attempt]
+            if not self._finished:
+                result = yield from with_second_solver(race, attempt, result)
+            if result.converged:
+                return ranked([result, *self._finished])[0]
+            failures.append(result)
+        if self._finished:
+            return ranked(self._finished)[0]
+        is_limited = failures[0].status == "iteration_limit" and solver is not race.planner.solver
+        return failures[0].remarked(_OUT_OF_BUDGET) if is_limited else failures[0]
+
+
+def _for_cost(optimum: Result, problem: Problem) -> Path:
+    """Convert multipliers that were found for the final time to those for its squared terms."""
+    path = optimum.path()
+    leg = path[0]
+    if problem.phases[0].squared_time == optimum.phases[0].squared_time or leg.series is None:
+        return path
+    factor = 2 * leg.steps.mean()
+    series = {key: s._replace(rows=factor * s.rows) for key, s in leg.series.items()}
+    return (leg._replace(series=series),)
+
+
+# The controllers still call these.
+class Options(NamedTuple):
+    """How to search."""
+
+    effort: float = 1.0
+    deadline: float = math.inf
+
+
+class Search:
+    """The search on a controller's graph."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._planners: dict[Any, Planner] = {}
+
+    def run(self, horizon: Any, solver: Solver, ends: Any, options: Options) -> Any:
+        """Search at the horizon's present shape."""
+        key = horizon.first, horizon.N, solver
+        if key not in self._planners:
+            self._planners[key] = Planner(self._problem.from_phase(*key[:2]), solver)
+        planner = self._planners[key]
+        race = Race(planner, ends, search, options.effort)
+        result = race.run(options.deadline) or race.best or race.latest
+        counts = planner.problem.counts
+        path = result.path() if result else straight_line(planner.problem, ends, counts, 1.0)
+        if result and any(leg.fields for leg in path) != any(l_.fields for l_ in horizon.layouts):
+            path = result.path(False)
+        path = regridded(path, planner.problem, counts)
+        plan = solve_from(horizon, solver, path, ends, options.deadline)
+        plan.search = race.search
+        return plan

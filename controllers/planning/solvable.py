@@ -4,28 +4,31 @@ from __future__ import annotations
 
 import abc
 import itertools
-import threading
 from typing import Any
 
 import numpy as np
 
 from ...hypergraph import Graph, ModelError
 from ...hypergraph.arguments import as_choice, as_count, as_positive
+from ...hypergraph.guard import guarded
 from ...plants import Plant
 from ...plants.plant import as_time
-from ...solvers import Solver
+from ...solvers import SolveError, Solver
 from ...solvers.solution import raise_if_failed
 from ..problem.bounds import as_state
-from ..problem.plan import Plan
+from ..problem.plan import Plan, result_of
 from ..problem.problem import Ends, Problem
+from .attempts import implicit_twin, is_implicit
 from .guess import Guess
-from .open_loop import OpenLoop, implicit_twin
-from .search import MAX_EFFORT, Options
+from .open_loop import OpenLoop, Options
+from .refinement import doubled
 from .steps import Counts
 
-MAX_N, MAX_VIA = 1_000_000, 1000
-# `refine` doubles N at most so many times.
-_DOUBLINGS = 8
+MAX_VIA, MAX_EFFORT = 1000, 1000
+
+
+class _UnreachableError(SolveError, ModelError):
+    """No plan was found, and a conserved quantity suggests that the target is a mistake."""
 
 
 class Solvable(abc.ABC):
@@ -36,11 +39,13 @@ class Solvable(abc.ABC):
         self._forget()
 
     def _forget(self) -> None:
-        self._lock = threading.RLock()
         self._planners: dict[int, OpenLoop] = {}
 
+    def _recover(self) -> None:
+        self._planners = {}
+
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_lock", "_planners", "_problems")}
+        return {k: v for k, v in vars(self).items() if k not in ("_planners", "_problems")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -84,6 +89,7 @@ class Solvable(abc.ABC):
             t_start = as_time(t_start, "t_start")
         return planner, problem.ends(start, x_target, via, t_start)
 
+    @guarded
     def build(
         self,
         x_start: Any,
@@ -94,11 +100,8 @@ class Solvable(abc.ABC):
         t_start: float = 0.0,
     ) -> Graph:
         """Return a new graph of the problem, with the straight line as its values."""
-        with self._lock:
-            planner, ends = self._posed(x_start, x_target, via, t_start)
-            return planner.build(
-                ends, 1.0 if tf_guess is None else as_positive(tf_guess, "tf_guess")
-            )
+        planner, ends = self._posed(x_start, x_target, via, t_start)
+        return planner.build(ends, 1.0 if tf_guess is None else as_positive(tf_guess, "tf_guess"))
 
     def solve(
         self,
@@ -131,7 +134,7 @@ class Solvable(abc.ABC):
         tf_guess : float, optional
             The duration of the straight line. The search tries it as one of its starts.
         effort : float
-            Multiplies the work that the search may do, up to 1000.
+            Multiplies the work that the search and the fallbacks may do, up to 1000.
         seed : int
             Selects the search's random starts.
         check : bool
@@ -150,27 +153,38 @@ class Solvable(abc.ABC):
         elif not isinstance(guess, Plan | Guess):
             guess = Guess(states=guess)
         tf = None if tf_guess is None else as_positive(tf_guess, "tf_guess")
-        options = Options(tf_guess=tf)
-        if guess == "search":
-            options = Options(_effort(effort), as_count(seed, "seed", 0), tf, progress=progress)
-        with self._lock:
-            planner, ends = self._posed(x_start, x_target, via, t_start)
-            if x_target is None and planner.problem.is_done_at_once(ends):
-                raise ModelError("the call lacks x_target, and the problem has no terminal edge")
-            plan = planner.solve(ends, guess, options)
+        options = Options(tf)
+        if guess == "search" or effort != 1.0:
+            options = Options(tf, _effort(effort), as_count(seed, "seed", 0), progress)
+        plan, is_unreachable = self._plan((x_start, x_target, via, t_start), guess, options)
+        if check and is_unreachable:
+            raise _UnreachableError(plan.solution)
         if check:
             raise_if_failed(plan.solution)
         return plan
 
+    @guarded
+    def _plan(self, points: tuple[Any, ...], guess: Any, options: Options) -> tuple[Plan, bool]:
+        """Return the plan, and whether a conserved quantity explains its failure."""
+        planner, ends = self._posed(*points)
+        if points[1] is None and planner.problem.is_done_at_once(ends):
+            raise ModelError("the call lacks x_target, and the problem has no terminal edge")
+        plan = planner.solve(ends, guess, options)
+        has_failed = plan.solution.status not in ("converged", "time_limit")
+        return plan, has_failed and planner.objects_to(ends)
+
     def refine(self, plan: Plan, tolerance: float) -> Plan:
         """Double N, starting from a plan of this problem, until ``plan.check`` passes.
+
+        An integrator whose error falls too slowly for that is exchanged for Radau.
 
         Parameters
         ----------
         plan : Plan
             Gives the ends and the warm start. The problem keeps its own N.
         tolerance : float
-            By how much, in your units, the true plant may miss the target and break a constraint.
+            By how much, in your units, the true plant may differ from the plan in its states and
+            its cost, miss the target and break a constraint.
 
         Raises
         ------
@@ -179,27 +193,13 @@ class Solvable(abc.ABC):
         """
         if not isinstance(plan, Plan):
             raise ModelError(f"plan must be a Plan, not {plan!r}")
-        tolerance = as_positive(tolerance, "tolerance")
-        problem = self._problem(len(plan._counts) - 1)
-        report: Any = None
-        for doublings in range(_DOUBLINGS + 1):
-            try:
-                if report := plan.check(tolerance=tolerance):
-                    return plan
-            except ModelError as error:
-                report = error
-            counts = [2 * N for N in plan._counts]
-            if doublings == _DOUBLINGS or problem.phases[0].plant.dt or sum(counts) > MAX_N:
-                break
-            ends = plan._ends._replace(slack=())
-            plan = OpenLoop(problem.regridded(counts), self._solver).solve(ends, plan, Options())
-            raise_if_failed(plan.solution)
-        raise ModelError(f"tolerance = {tolerance:g} is not met with N = {plan.N}: {report}")
+        problem = self._problem(len(plan.phases) - 1)
+        return doubled(problem, self._solver, plan, as_positive(tolerance, "tolerance"))
 
     def _restore(self, plan: Plan) -> None:
         """Give a plan that has travelled without its problem this one."""
         problem = self._problem(len(plan._counts) - 1)
-        implicit = any("x_inner1" in layout.fields for layout in plan._layouts)
+        implicit = is_implicit(result_of(plan), problem)
         plan._problem = (implicit_twin(problem) if implicit else None) or problem
 
 

@@ -1,4 +1,4 @@
-"""The guesses from which a search starts: lines, bent lines and roll-outs, through all phases."""
+"""The guesses from which a search starts: lines, detours and roll-outs, through all phases."""
 
 from __future__ import annotations
 
@@ -14,14 +14,13 @@ from .detours import Lattice
 from .guess import regridded
 from .inverse import inputs_for
 from .line import anchors, line_between
-from .rollouts import Leg, Sampler
+from .rollouts import Sampler, Stretch
 from .scales import estimate_scales
 
 # A plan takes about this many times as long as its slowest state alone would.
 LIKELY = 1.5
 LANES = 768
-# A bent line adds so many half waves to each state.
-_WAVES = 3
+_DRIFT_PASSES = 2
 
 
 class Starts:
@@ -48,7 +47,7 @@ class Starts:
                 # What a terminal constraint has moved is a target too, for the purpose of a guess.
                 on_the_way = k + 1 < len(problem.phases)
                 target = np.where(on_the_way & (end != start), end, ends.points[k + 1])
-                leg = Leg(phase, terms, N, t, start, free_start & (k == 0), target)
+                leg = Stretch(phase, terms, N, t, start, free_start & (k == 0), target)
                 self._samplers.append(Sampler(leg, seed, lanes, narrow))
                 t += LIKELY * self._samplers[-1].time_scale
         self.time_scales = np.array([sampler.time_scale for sampler in self._samplers])
@@ -75,15 +74,19 @@ class Starts:
         ]
 
     def line(self, counts: Sequence[int], durations: Array, steady: bool = False) -> Path:
-        """Return the straight line, with the resting input or with the one that holds its ends."""
+        """Return the straight line, with the resting input.
+
+        A `steady` one has the input that holds its ends, and free states drift as that makes them.
+        """
         phases, points = self.problem.regridded(counts).phases, self._points
         path = tuple(map(line_between, phases, points, points[1:], counts, durations.tolist()))
         if not steady:
             return path
-        return tuple(
-            leg._replace(inputs=np.linspace(first, last, len(leg.steps)))
-            for leg, (first, last) in zip(path, self._steady_inputs(), strict=True)
+        *earlier, last = (
+            leg._replace(inputs=np.linspace(ends[0], ends[1], len(leg.steps)))
+            for leg, ends in zip(path, self._steady_inputs(), strict=True)
         )
+        return (*earlier, _drifted(last, self._samplers[-1].leg))
 
     def _steady_inputs(self) -> list[Array]:
         if not self._steady:
@@ -105,19 +108,6 @@ class Starts:
         uniform = all(isinstance(phase.grid, str) for phase in self.problem.phases)
         return regridded(path, self.problem, counts, always=not uniform)
 
-    def under_constant_inputs(
-        self, count: int, counts: Sequence[int], durations: Array
-    ) -> list[Path]:
-        """Return the line with random inputs, each from the middle half of its range."""
-        random, line = self._random(), self.line(counts, durations)
-
-        def held(leg: Trajectory, sampler: Sampler) -> Trajectory:
-            shares = random.uniform(0.25, 0.75, len(sampler.low))
-            u = sampler.low + shares * (sampler.high - sampler.low)
-            return leg._replace(inputs=np.tile(u, (len(leg.steps), 1)))
-
-        return [tuple(map(held, line, self._samplers)) for _ in range(count)]
-
     def _random(self) -> np.random.Generator:
         self._draws += 1
         return np.random.default_rng((self._seed, self._draws, 1))
@@ -136,36 +126,22 @@ class Starts:
             for _ in range(count if any(lattices) else 0)
         ]
 
-    def bent_lines(
-        self, count: int, counts: Sequence[int], shortest: Array, longest: Array
-    ) -> list[Path]:
-        """Return lines with random smooth detours, and the inputs that hold their ends.
-
-        These obey no dynamics, so an unstable plant cannot carry them off, and they pass obstacles
-        on any side.
-        """
-        random, paths = self._random(), []
-        middle = self.line(counts, np.sqrt(shortest * longest), steady=True)
-        scales = estimate_scales(self.problem, middle, self.ends)
-        for share in random.random(count).tolist():
-            line = self.line(counts, shortest * (longest / shortest) ** share, steady=True)
-            rows = zip(line, self.problem.phases, scales, strict=True)
-            paths.append(tuple(_bent(leg, p.x_bounds, s.states, random) for leg, p, s in rows))
-        return paths
-
 
 def likely_durations(problem: Problem, ends: Ends) -> list[float]:
     """Return about how long each phase will take."""
     return (LIKELY * Starts(problem, ends).time_scales).tolist()
 
 
-def _bent(
-    leg: Trajectory, bounds: tuple[Array, Array], scales: Array, random: np.random.Generator
-) -> Trajectory:
-    orders = np.arange(1, _WAVES + 1)
-    waves = np.sin(np.pi * np.outer(leg.time / leg.time[-1], orders)) / orders
-    # Detours of all sizes, and in a few states only, since most others follow from those.
-    sizes = scales * 10 ** random.uniform(-1.0, 0.0) * (random.random(len(scales)) < 0.5)
-    states = leg.states + waves @ (random.standard_normal((_WAVES, len(scales))) * sizes)
-    states[1:-1] = states[1:-1].clip(*bounds)
-    return leg._replace(states=states)
+def _drifted(line: Trajectory, leg: Stretch) -> Trajectory:
+    """Let the states with a free end follow their rates, as the longitude of an orbit must."""
+    free = np.isnan(leg.target)
+    if free.all() or not free.any():
+        return line
+    states, time = line.states.copy(), leg.t + line.time[:-1]
+    for _ in range(_DRIFT_PASSES):
+        rates = leg.phase.rates(states[:-1].T, line.inputs.T, time).T
+        drift = states[0] + np.cumsum(rates * line.steps[:, None], axis=0)
+        states[1:] = np.where(
+            free & np.isfinite(drift), drift.clip(*leg.phase.x_bounds), states[1:]
+        )
+    return line._replace(states=states)

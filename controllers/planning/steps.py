@@ -1,49 +1,73 @@
-"""Choose the number of steps of a discrete plant, whose dt cannot vary."""
+"""Choose the number of steps of a plant whose dt cannot vary."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from ..problem.plan import Plan
 from ..problem.problem import Ends, Problem
+from ..problem.result import Result
+from .attempts import Attempt, Attempts, Variant
+from .guess import bent_to, regridded
 from .inverse import inputs_for
+from .line import straight_line
+from .race import Race, Strategy
 
 Counts = tuple[int, ...]
 
+# Most of these solves are meant to fail, and should not take long over it.
+_ITERATIONS = 150
 
-def best_steps(
-    first: Plan, solve: Callable[[Counts, Plan | None], Plan], least: Counts, can_wait: bool
-) -> Plan:
-    """Return the cheapest plan with `least` steps or more, and no more than the `first` has.
 
-    `solve` takes the steps of each phase and a plan to start from. If the plant `can_wait` at its
-    target, every longer horizon is feasible too, and bisection finds the shortest.
+def fewest_steps(race: Race, variant: Variant, inner: Strategy, least: Counts) -> Attempts:
+    """Find the cheapest plan with `least` steps or more, and no more than `inner` solves for.
+
+    If the plant can wait at its target, every longer horizon is feasible too, and bisection finds
+    the shortest.
     """
-    best, stride = first, max(first._counts) // 2
-
-    def is_better(plan: Plan) -> bool:
-        return plan.converged and (not best.converged or plan.cost < best.cost)
-
+    best = yield from inner(race, variant)
+    problem, variant = race.planner.problem, variant._replace(grid="steps")
+    stride = max(best.counts) // 2
     while stride and best.converged:
         before = best
         for k, floor in enumerate(least):
-            counts = best._counts
-            if counts[k] - stride >= floor:
-                plan = solve((*counts[:k], counts[k] - stride, *counts[k + 1 :]), best)
-                best = plan if is_better(plan) else best
-        stride //= 2 if best is before else 1
-    if len(least) == 1 and not can_wait:
+            if best.counts[k] - stride >= floor:
+                counts = (*best.counts[:k], best.counts[k] - stride, *best.counts[k + 1 :])
+                result = yield from on_steps(race, variant, counts, best)
+                best = result if _is_better(result, best) else best
+        if best is before:
+            stride //= 2
+    if len(least) == 1 and not _can_wait(problem, race.ends):
         for N in range(least[0], best.N):
-            if is_better(plan := solve((N,), None)):
-                best = plan
-                if not plan._problem or not plan._problem.phases[0].has_other_costs:
+            result = yield from on_steps(race, variant, (N,), None)
+            if _is_better(result, best):
+                best = result
+                if not problem.phases[0].has_other_costs:
                     break
     return best
 
 
-def can_wait(problem: Problem, ends: Ends) -> bool:
+def on_steps(race: Race, variant: Variant, counts: Counts, near: Result | None) -> Attempts:
+    """Solve on so many steps: from a result with another number of them, or else from the line."""
+    problem, ends, solver = race.planner.problem, race.ends, race.planner.solver
+    solver = replace(solver, max_iterations=min(solver.max_iterations, _ITERATIONS))
+    variant, line = variant._replace(grid="steps"), straight_line(problem, ends, counts, 1.0)
+    if near is not None:
+        path = bent_to(regridded(near.path(False), problem, counts), problem, ends)
+        guess = tuple(leg._replace(steps=own.steps) for leg, own in zip(path, line, strict=True))
+        (result,) = yield [Attempt("plan of other length", guess, variant, solver)]
+        if result.converged:
+            return result
+    (result,) = yield [Attempt("line", line, variant, solver)]
+    return result
+
+
+def _is_better(result: Result, best: Result) -> bool:
+    return result.converged and (not best.converged or result.cost < best.cost)
+
+
+def _can_wait(problem: Problem, ends: Ends) -> bool:
     """Tell whether a plan could stay at its target, for all that the problem says."""
     phase, x = problem.phases[-1], ends.target[:, None]
     if np.isnan(x).any() or phase.terms or phase.running_cost or problem.reads_time:

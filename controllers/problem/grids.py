@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -21,11 +23,32 @@ class Grid(Protocol):
         """
 
 
-def as_grid(grid: Any) -> str | Grid:
-    """Return "global", "local" or the user's own grid."""
+@dataclass(frozen=True)
+class _ForAnyN:
+    """A user's grid, which need only serve the problem's own N, as given sample times do."""
+
+    given: Grid
+    N: int
+
+    def lengths(self, N: int) -> Any:
+        """Return the user's lengths, or else divide the horizon as they do at their own N."""
+        with contextlib.suppress(Exception):
+            if (lengths := self.given.lengths(N)) is None or len(lengths) == N:
+                return lengths
+        nodes = np.concatenate([[0.0], np.cumsum(shares(self.given, self.N))])
+        return np.diff(np.interp(np.linspace(0, self.N, N + 1), np.arange(self.N + 1), nodes))
+
+
+def as_grid(grid: Any, N: int | None = None) -> str | Grid:
+    """Return "global", "local" or the user's own grid, which is checked for `N` intervals."""
     if isinstance(grid, type):
         raise ModelError(f"grid must be an object, not a class: {grid.__name__}()")
-    return grid if isinstance(grid, Grid) else as_choice(grid, "grid", ("global", "local"))
+    if not isinstance(grid, Grid):
+        return as_choice(grid, "grid", ("global", "local"))
+    if N is None:
+        return grid
+    shares(grid, N)
+    return _ForAnyN(grid, N)
 
 
 def is_free(grid: str | Grid, N: int) -> bool:

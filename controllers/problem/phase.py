@@ -13,12 +13,12 @@ from typing import Any, NamedTuple, TypeVar
 import cloudpickle
 import numpy as np
 
-from ...hypergraph import Function
+from ...hypergraph import Function, cost
 from ...hypergraph.arguments import Array
 from ...plants import Plant
 from .grids import Grid, shares
 from .integrators import Integrator
-from .terms import Term
+from .terms import Term, stage
 
 Bounds = tuple[Array, Array]
 # Bounds further than this from their middle may say nothing about an input's size.
@@ -34,6 +34,13 @@ class Integrand(NamedTuple):
     function: Function
     reads_time: bool
     reads_params: bool
+
+    @property
+    def term(self) -> Term:
+        """The function as a term, to be evaluated at single points."""
+        arguments = [stage.t] * self.reads_time + [stage.x, stage.u]
+        arguments += [stage.params] * self.reads_params
+        return Term(cost(self.function), tuple(arguments), "running_cost")
 
 
 @dataclass(frozen=True, eq=False)

@@ -225,29 +225,33 @@ class Plan:
             node += len(leg.steps)
         return states
 
-    def check(self, samples: int = 10, tolerance: float | None = None) -> PlanCheck:
+    def check(self, samples: float = 10, tolerance: float | None = None) -> PlanCheck:
         """Integrate the plant accurately under the plan's inputs, with the plan's own params.
 
         Parameters
         ----------
         samples : int
-            At how many points of each interval to look at bounds and constraints.
+            At how many points of each interval to look at bounds and constraints. A fraction, as
+            in ``check(1e-6)``, is the tolerance.
         tolerance : float, optional
-            By how much, in your units, the target may be missed and a constraint be broken. By
-            default that is 0.1 % and 0.01 % of each quantity's range along the plan.
+            By how much, in your units, the target, the states and the cost may be off, and a
+            constraint be broken. By default that is 0.1 % and 0.01 % of each quantity's range.
         """
-        samples = as_count(samples, "samples", 1, 1000)
+        if tolerance is None and isinstance(samples, float) and not samples.is_integer():
+            samples, tolerance = 10, samples
+        count = as_count(samples, "samples", 1, 1000)
         tolerance = None if tolerance is None else as_positive(tolerance, "tolerance")
         if self._problem is None:
             raise ModelError("a plan from a file has no plant; solve with guess=plan, then check")
         parts, node = [], 0
         for k, (leg, layout) in enumerate(zip(self._path(False), self._layouts, strict=True)):
             N, number = len(leg.steps), self._first + k
-            data = {key: s.rows((self.solution.values,), N) for key, s in layout.data.items()}
+            spans = layout.data | layout.fields
+            data = {key: span.rows((self.solution.values,), N) for key, span in spans.items()}
             phase, terms = self._problem.phases[number], self._problem.terms[number]
             time, node = self.time[node : node + N + 1], node + N
             parts.append(PlannedPhase(phase, terms, leg, time, data, self._ends.points[k + 1]))
-        return check_plan(parts, samples, tolerance)
+        return check_plan(parts, count, tolerance)
 
     def _labels(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         if self._problem is None:

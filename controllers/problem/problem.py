@@ -18,6 +18,7 @@ from .phase import Phase
 from .terms import Term, stage
 from .transcription import terms_of
 
+MAX_N = 1_000_000
 # A quaternion whose norm is further than this from 1 is a mistake, and not a matter of digits.
 _UNIT_TOLERANCE = 0.02
 
@@ -26,12 +27,14 @@ class Ends(NamedTuple):
     """The start and the end of each phase that is still ahead, with NaN where they are free.
 
     `slack` has an entry per point. Where it is positive, the other components imply that one,
-    which may then differ from its value by so much.
+    which may then differ from its value by so much while it is solved for. `rounding` is the
+    part of that difference which comes of a point that was typed to a few digits.
     """
 
     points: tuple[Array, ...]
     t_start: float = 0.0
     slack: tuple[Array | None, ...] = ()
+    rounding: tuple[Array, ...] = ()
 
     @property
     def start(self) -> Array:

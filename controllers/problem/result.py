@@ -83,6 +83,17 @@ class Result(NamedTuple):
         """Return the result with a further sentence in its message."""
         return self.overruled(self.status, f"{self.solution.detail} {remark}".strip())
 
+    def charged_with(self, earlier: Result) -> Result:
+        """Add the iterations and the times of a solve that led to this one."""
+        own, other = self.solution, earlier.solution
+        solution = replace(
+            own,
+            iterations=own.iterations + other.iterations,
+            total_time=own.total_time + other.total_time,
+            derivative_time=own.derivative_time + other.derivative_time,
+        )
+        return self._replace(solution=solution)
+
 
 class AttemptReport(NamedTuple):
     """One entry of `Plan.attempts`.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import enum
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,14 @@ from ...hypergraph.arguments import Array
 from ...plants import Plant
 from .parameters import Parameter, Signal
 from .trajectory import Scales, Trajectory
+
+_LOSSES: dict[str, Callable[[Array], Array]] = {
+    "linear": lambda z: z,
+    "soft_l1": lambda z: 2 * (np.sqrt(1 + z) - 1),
+    "huber": lambda z: np.where(z <= 1, z, 2 * np.sqrt(z) - 1),
+    "cauchy": np.log1p,
+    "arctan": np.arctan,
+}
 
 
 class stage(enum.Enum):
@@ -77,7 +85,7 @@ class Term:
     arguments: tuple[Argument, ...]
     name: str
     terminal: bool = False
-    soft: float | None = None
+    soft: float | tuple[float, float] | None = None
     labels: Sequence[str] | None = None
     rank: int = 3
     power: int = 1
@@ -137,6 +145,18 @@ class Term:
         """Return by how much a constraint is broken at many points."""
         values = self.values(known)
         return np.abs(values) if self.edge_type.kind == "equality" else np.maximum(values, 0.0)
+
+    def costs(self, known: Mapping[Any, Any]) -> Array:
+        """Return what a cost or a soft constraint adds to the cost at many points."""
+        kind = self.edge_type
+        if self.soft is not None:
+            linear, quadratic = self.soft if isinstance(self.soft, tuple) else (self.soft, 0.0)
+            misses = self.misses(known)
+            return (misses * (linear + quadratic * misses)).sum(axis=0)
+        if kind.kind == "cost":
+            return self.values(known)[0]
+        squares = (self.values(known) / kind.f_scale) ** 2
+        return kind.f_scale**2 * _LOSSES[kind.loss](squares).sum(axis=0)
 
 
 def is_scalar(argument: Argument) -> bool:

@@ -24,7 +24,7 @@ from ...hypergraph import Function, ModelError
 from ...hypergraph.arguments import as_choice
 from ...hypergraph.kernels.snapshot import Snapshot
 from ...plants import Plant
-from ..planning.batches import limit_threads
+from ..planning.race import limit_threads
 from ..planning.solvable import Solvable
 from ..problem.plan import Plan
 from ..simulation.loop import simulate
@@ -72,7 +72,7 @@ class _Pickler(cloudpickle.Pickler):
             return super().reducer_override(item)
         twin = item.with_params(None)
         # A snapshot's arrays are read-only, and protocol 4 forgets that.
-        twin.function = pickle.loads(cloudpickle.dumps(snapshot.rebuild(), protocol=4))
+        vars(twin)["function"] = pickle.loads(cloudpickle.dumps(snapshot.rebuild(), protocol=4))
         return twin.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
 
 

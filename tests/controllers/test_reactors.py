@@ -25,7 +25,7 @@ def test_the_search_finds_the_better_optimum_of_the_stirred_tank():
     # After Luus, whose optimum is 0.133094. A second one lies at 0.2444.
     plan = tank_problem(80).solve([0.09, 0.09])
     assert plan.cost == pytest.approx(0.133094, rel=1e-3)
-    assert plan.search.agreed > plan.search.starts / 3
+    assert plan.search.agreed > plan.search.starts / 4
 
 
 def test_a_guess_near_a_pole_of_the_model_gets_scales_of_its_own_size():

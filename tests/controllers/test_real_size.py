@@ -109,7 +109,9 @@ def test_lags_do_not_make_a_reactor_quicker():
     problem = MinimumTime(Plant(lagging, 6, 2), u_bounds=case.u_bounds, x_bounds=bounds)
     plan = problem.solve((*case.start, *steady), (*case.target, None, None))
     assert case.best < plan.tf < 1.005 * case.best
-    assert plan.check()
+    report = plan.check()
+    # The lags settle within a ninth of an interval, which even Radau does not follow.
+    assert report.miss < 0.02 and report.state_error > 100 and not report.passed
 
 
 def test_a_coarse_lane_change_leaves_the_lane_between_nodes():

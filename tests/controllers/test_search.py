@@ -10,7 +10,7 @@ from scipy.interpolate import BarycentricInterpolator
 
 from hyperocp.benchmarks.problems import AWKWARD, FURTHER, PUBLISHED
 from hyperocp.controllers import MinimumTime
-from hyperocp.controllers.planning import batches
+from hyperocp.controllers.planning import race, solving
 from hyperocp.hypergraph import ModelError, SlowFunctionWarning
 from hyperocp.plants import Plant
 from hyperocp.solvers import Auto, SolveError
@@ -36,22 +36,22 @@ def test_the_search_finds_the_best_known_plan(case):
 
 @pytest.mark.parametrize("way", ["differences", "exact"])
 def test_the_whole_search_takes_the_derivatives_that_the_solver_names(way, monkeypatch):
-    taken, solve_from = set(), batches.solve_from
+    taken, solve_once = set(), solving.solve_once
 
     def watched(horizon, solver, *arguments):
         taken.add(solver.derivatives)
-        return solve_from(horizon, solver, *arguments)
+        return solve_once(horizon, solver, *arguments)
 
-    monkeypatch.setattr(batches, "solve_from", watched)
+    monkeypatch.setattr(solving, "solve_once", watched)
     plan = mass_problem(N=20, solver=Auto(derivatives=way)).solve([0, 0], [1, 0])
     assert plan.tf == pytest.approx(2.0) and taken == {way}
 
 
 def test_threads_do_not_change_the_plan(monkeypatch):
     case, plans = AWKWARD[0], []
-    monkeypatch.setattr(batches, "_WORTH_A_THREAD", -1.0)
+    monkeypatch.setattr(race, "_WORTH_A_THREAD", -1.0)
     for threads in (1, 3):
-        monkeypatch.setattr(batches._threads, "most", threads)
+        monkeypatch.setattr(race._threads, "most", threads)
         plans.append(case.build().solve(case.start, case.target))
     np.testing.assert_array_equal(plans[0].inputs, plans[1].inputs)
 

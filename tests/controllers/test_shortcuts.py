@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from hyperocp.controllers import MinimumTime, TimeOptimalMPC, TrackingMPC
 from hyperocp.controllers.mpc.usual_step import UsualStep
-from hyperocp.controllers.planning.quick_line import QuickLine
 from hyperocp.plants import Plant
 
 PLANT = Plant(lambda x, u, p: (x[1], p[0] * u[0] - x[0] * abs(x[0])), 2, 1, params=[1.0])
@@ -21,19 +20,6 @@ CONTROLLERS = (
     TrackingMPC(PLANT, 8, 0.1, 1, 0.1, iterations=1, **LIMITS),
 )
 EVENTS = ("none", "none", "none", "push", "target", "params", "late")
-
-
-@given(st.floats(0.1, 1), st.sampled_from([0.0, None]), st.sampled_from([0.01, 1.0, 40.0]))
-def test_the_compiled_line_is_the_line(position, speed, tf_guess):
-    def solve():
-        return PROBLEM.solve([0, 0], [position, speed], guess="line", tf_guess=tf_guess)
-
-    PLANT.params = [1.0]
-    quick = solve()
-    with mock.patch.object(QuickLine, "solve", return_value=None) as declined:
-        general = solve()
-    assert declined.called and quick.solution.iterations == general.solution.iterations
-    assert quick.states == pytest.approx(general.states, abs=1e-8)
 
 
 def inputs_under(controller, events):
