@@ -4,7 +4,7 @@ import ctypes
 
 import numpy as np
 
-from ..hypergraph.native import Ints, Struct, call, compiled
+from ..hypergraph.native import Address, Ints, Struct, call, compiled
 
 # The function of Python 3.13 and later writes the time through a pointer; the older one returns it.
 _WRITES = hasattr(ctypes.pythonapi, "PyTime_PerfCounterRaw")
@@ -16,7 +16,7 @@ _COUNTER = getattr(
 class Clock(Struct):
     """The address of the counter."""
 
-    counter: int
+    counter: Address
     writes: int
     reading: Ints
 

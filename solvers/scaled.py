@@ -4,7 +4,7 @@ A variable is ``x = centre + unit * y``. The centre is the start point, so offse
 """
 
 from ..hypergraph.assembly.structs import Arrays
-from ..hypergraph.native import Entry, Flags, Floats, Struct, call, compiled, scalar_loops
+from ..hypergraph.native import Address, Entry, Flags, Floats, Struct, call, compiled, scalar_loops
 from .clock import Clock, now
 
 
@@ -15,7 +15,7 @@ class Scaled(Struct):
     """
 
     p: Arrays
-    evaluator: int
+    evaluator: Address
     cost_order: int  # 2 if a cost edge has second derivatives, or else 1
     approximation: int  # the curvature with which to start: Gauss-Newton where that applies
     only_squares: int  # whether every cost edge is a sum of squares

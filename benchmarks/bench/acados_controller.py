@@ -214,7 +214,7 @@ def _models(loop: TrackingLoop, exact_hessian: bool) -> list[tuple[str, int, int
     """List each function's name in acados, its first and last node, and its C code."""
     import casadi
 
-    symbol, jacobian, found = casadi.SX.sym, casadi.jacobian, []
+    symbol, jacobian, found = casadi.SX.sym, casadi.jacobian, list[Any]()
     x, u, z = symbol("x", loop.states), symbol("u", loop.inputs), symbol("z", 0)
 
     def add(name: str, inputs: list[Any], outputs: list[Any], nodes: Any = (0, loop.N - 1)) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...hypergraph.arguments import Array
 from ...hypergraph.kernels.interrupts import interruptible
-from ...hypergraph.native import Entry, Floats, Struct, call, compiled, scalar_loops, tail
+from ...hypergraph.native import Address, Entry, Floats, Struct, call, compiled, scalar_loops, tail
 from ..problem.phase import WIDE, Phase
 from ..problem.problem import Ends, Problem
 from ..problem.result import Result
@@ -40,7 +40,7 @@ _NONE = 1e-100
 class Survey(Struct):
     """Vectors have an entry for each state and then for each input."""
 
-    kernel: int
+    kernel: Address
     states: int
     inputs: int
     timed: int  # 1 if the kernel's first row is the time

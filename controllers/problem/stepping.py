@@ -7,7 +7,7 @@ import numpy as np
 from ...hypergraph.arguments import Array
 from ...hypergraph.kernels.interrupts import interruptible
 from ...hypergraph.kernels.vector_code import WIDTH
-from ...hypergraph.native import Entry, Floats, Struct, call, compiled, tail
+from ...hypergraph.native import Address, Entry, Floats, Struct, call, compiled, tail
 from .integrators import RK4, RungeKutta
 from .phase import Phase
 
@@ -15,7 +15,7 @@ from .phase import Phase
 class Lanes(Struct):
     """A state, an input, a time and a dt for each trajectory. Rows are `stride` long."""
 
-    kernel: int
+    kernel: Address
     states: int
     inputs: int
     timed: int  # 1 if the kernel's first row is the time

@@ -1,7 +1,7 @@
 """The memory that compiled evaluation works on."""
 
 from ..derivatives.machine import Schedule
-from ..native import Flags, Floats, Ints, Struct
+from ..native import Address, Addresses, Flags, Floats, Ints, Struct
 
 # Edges of one type are evaluated side by side, this many at a time. Each has a "lane".
 LANES = 64
@@ -22,22 +22,22 @@ class Stencil(Struct):
     stride: int  # lanes per row of the scratch arrays
 
     # An output is constant + linear terms + what the kernel gives. Address 0 means no kernel.
-    kernel: int
+    kernel: Address
     constant: Floats
     terms: int
     term_output: Ints
     term_input: Ints
     term_slope: Floats
-    jacobian_kernel: int
+    jacobian_kernel: Address
     jacobian_columns: int
     loss: int  # of a least-squares edge, as an index into `edge_types.LOSSES`
     f_scale: float
 
     # The addresses of code for exact derivatives up to first and second order, and for those
     # that automatic scaling needs; or 0.
-    exact_slopes: int
-    exact_curvatures: int
-    exact_lengths: int
+    exact_slopes: Address
+    exact_curvatures: Address
+    exact_lengths: Address
     schedule: Schedule  # gives `struct_at` its type
 
     # An axis is an input that is free in some edge. Its entries are its Jacobian column.
@@ -124,7 +124,7 @@ class Arrays(Struct):
     point: Floats
 
     batches: int
-    stencils: Ints
+    stencils: Addresses
     stencil: Stencil  # gives `struct_at` its type
     scratch: Scratch
     paper_steps: int

@@ -1,7 +1,7 @@
 """Run a schedule of sums of products on eight edges at a time."""
 
 from ..kernels.vector_code import WIDTH
-from ..native import Floats, Ints, Struct, call, scalar_loops, tail
+from ..native import Addresses, Floats, Ints, Struct, call, scalar_loops, tail
 from .blocks import add_product, load_block, multiply, spread, store_block
 
 # A word describes one product. From its lowest bits it holds two registers, and then, if the
@@ -27,7 +27,7 @@ class Schedule(Struct):
     # Runs of products. Each ends in a call of a kernel, unless that has the address 0.
     runs: int
     run_end: Ints
-    run_kernel: Ints
+    run_kernel: Addresses
     run_operands: Ints  # the first of adjacent registers
     run_result: Ints
     words: Ints

@@ -6,16 +6,13 @@ All have the calling convention of `vector_code`. A point where the function fai
 from __future__ import annotations
 
 import ctypes
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import llvmlite.binding as llvm
 import numpy as np
-from numba.core import config
-from numba.core.codegen import get_host_cpu_features
 
 from ..arguments import Array
+from ..native import kernel_code
 from .interrupts import defer, interrupted, interruptible
 from .locking import COMPILING
 from .tape import Node, reachable
@@ -53,39 +50,16 @@ def count_inputs(sizes: Sizes) -> int:
     return sum(1 if size is None else size for size in sizes)
 
 
-def _processor() -> tuple[str, str]:
-    """Return the processor to compile for, which NUMBA_CPU_NAME and its kin may override."""
-    cpu, features = config.CPU_NAME, config.CPU_FEATURES
-    return (
-        llvm.get_host_cpu_name() if cpu is None else cpu,
-        get_host_cpu_features() if features is None else features,
-    )
-
-
-# Each entry holds most of a megabyte.
-@functools.lru_cache(maxsize=128)
-def _machine_code(text: str) -> Any:
-    with COMPILING:
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        cpu, features = _processor()
-        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            cpu=cpu, features=features, opt=2, jit=True
-        )
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
-        engine.finalize_object()
-        return engine
-
-
 def from_tape(nodes: list[Node], outputs: list[int]) -> Kernel:
     """Compile the given outputs of a tape."""
     used = [nodes[position] for position in reachable(nodes, outputs)]
     tables = [node[1] for node in used if node[0] == "gather"]
     with COMPILING:
         called = [node[1].kernel() for node in used if node[0] == "call"]
-        engine = _machine_code(write_kernel(nodes, outputs))
-        address = engine.get_function_address("kernel")
-    return Kernel(address, (engine, called, tables), any(kernel.calls_python for kernel in called))
+        code = kernel_code(write_kernel(nodes, outputs), [table.values for table in tables])
+    return Kernel(
+        code.address, (code, called, tables), any(kernel.calls_python for kernel in called)
+    )
 
 
 def run(kernel: Kernel, blocks: Sequence[Array], count: int, outputs: int) -> Array:

@@ -15,7 +15,6 @@ from ..errors import ModelError, SlowFunctionWarning
 from . import audit, routes
 from .definition import Definition
 from .locking import COMPILING
-from .numba_route import from_numba
 from .reads import Reads
 from .routes import Kernel, Sizes
 from .split import Split, split_linear
@@ -289,6 +288,8 @@ class Routine:
             return reason
         if "numba" in self._rejected:
             return "numba's code gave other values than Python at a solution"
+        from .numba_route import from_numba  # Importing numba takes longer than most solves.
+
         try:
             kernel = from_numba(snapshot, self.sizes, self.outputs)
         except Exception as error:

@@ -5,14 +5,16 @@ therefore counts no references and cannot allocate, a call from Python costs und
 microsecond, and numba has little to compile. Indices are not checked and must not be negative.
 """
 
-from .addresses import Address, Addresses
-from .compiler import Entry, compiled, scalar_loops
-from .lowering import call, struct_at, tail
-from .records import Flags, Floats, Ints, Struct
+from .dialect import call, compiled, intrinsic, scalar_loops, struct_at, tail
+from .entry import Entry
+from .machine_code import COMPILING, Code, kernel_code
+from .records import Address, Addresses, Flags, Floats, Ints, Struct
 
 __all__ = [
+    "COMPILING",
     "Address",
     "Addresses",
+    "Code",
     "Entry",
     "Flags",
     "Floats",
@@ -20,6 +22,8 @@ __all__ = [
     "Struct",
     "call",
     "compiled",
+    "intrinsic",
+    "kernel_code",
     "scalar_loops",
     "struct_at",
     "tail",

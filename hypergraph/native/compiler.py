@@ -1,28 +1,51 @@
-"""Compile annotated functions, and keep entry points in a disk cache."""
+"""Turn annotated functions into machine code. Only an empty cache needs this, and numba."""
 
-import ctypes
 import functools
 import gc
-import hashlib
 import sys
 import types
+import zlib
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, ClassVar, TypeVar, cast, get_type_hints
+from typing import Any, get_type_hints
 
-from numba.core.ccallback import CFunc
+import llvmlite.binding as llvm
+from numba.core import config
+from numba.core import types as nb
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.extending import _Intrinsic
-from numba.core.registry import CPUDispatcher
+from numba.core.registry import CPUDispatcher, cpu_target
+from numba.core.typing.typeof import typeof_impl
+from numba.extending import intrinsic
 
-from . import ahead, lowering, records
-from .cache import Cache
-from .lowering import numba_type
-from .records import Struct
+from . import machine_code
+from .cache import Compilation
+from .dialect import Compiled, Intrinsic
+from .lowering import Value, numba_type
 
-_F = TypeVar("_F", bound=Callable[..., Any])
+_OPTIONS = {
+    "nopython": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "boundscheck": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+_TYPES = types.SimpleNamespace(
+    int64=nb.int64, float64=nb.float64, boolean=nb.boolean, void=nb.void, of=Value
+)
+# numba's functions return a status, and write their result and any exception through pointers.
+_WRAPPER = """
+declare i32 @"{inner}"(ptr, ptr, ptr, i64)
+define i64 @entry(ptr %struct, i64 %task) nounwind {{
+  %result = alloca i64
+  %exception = alloca ptr
+  store i64 0, ptr %result
+  call i32 @"{inner}"(ptr %result, ptr %exception, ptr %struct, i64 %task)
+  %returned = load i64, ptr %result
+  ret i64 %returned
+}}
+"""
 # These serve arrays, closures and literals, of which compiled code here has none. They would take
 # a tenth of the time.
 _IDLE_PASSES = (
@@ -76,142 +99,91 @@ class _Pipeline(Compiler):
         return result._replace(entry_point=function)
 
 
-class _Compiled(CPUDispatcher):
+class _Dispatcher(CPUDispatcher):
     """Compiles once, for the annotated types; numba would compile anew for each literal."""
-
-    announced = False
 
     def add_overload(self, result: Any) -> None:
         self.overloads[tuple(result.signature.args)] = result
 
-    def get_call_template(self, args: Any, kws: Any) -> Any:
-        if not _Compiled.announced:
-            _Compiled.announced = True
-            print("hyperocp: compiling for this machine, once (up to 30 s) ...", file=sys.stderr)
+    def result(self) -> Any:
         if not self.overloads:
             self.compile(_signature(self.py_func))
             self.disable_compile()
+        return next(iter(self.overloads.values()))
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        self.result()
         return super().get_call_template(args, kws)
 
 
-def compiled(function: _F) -> _F:
-    """Mark a fully annotated function that only other compiled code calls."""
-    options = {"nopython": True, "error_model": "numpy", "_nrt": False, "boundscheck": False}
-    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(_F, _Compiled(function, targetoptions=options, pipeline_class=_Pipeline))
+@functools.cache
+def _dispatcher(function: Callable[..., Any]) -> _Dispatcher:
+    return _Dispatcher(function, targetoptions=_OPTIONS, pipeline_class=_Pipeline)
 
 
-def scalar_loops(function: _F) -> _F:
-    """Like `compiled`, for loops too short or too irregular to gain from vectors or unrolling."""
-    vars(function)["scalar"] = True
-    return compiled(function)
+@typeof_impl.register(Compiled)
+def _type_of_compiled(value: Compiled, _: Any) -> Any:
+    return nb.Dispatcher(_dispatcher(value.function))
 
 
-def _sources(item: Any, found: dict[Any, str]) -> None:
-    """Collect the file of each function and struct that `item` reaches, and its constants."""
-    if item in found:
-        return
-    found[item] = sys.modules[item.__module__].__file__ or ""
-    for kind in get_type_hints(item).values():
-        if isinstance(kind, type) and issubclass(kind, Struct):
-            _sources(kind, found)
-    for name in item.__code__.co_names if isinstance(item, types.FunctionType) else ():
-        used = item.__globals__.get(name)
-        if isinstance(used, _Compiled):
-            _sources(used.py_func, found)
-        elif isinstance(used, _Intrinsic):
-            found[used] = used._defn.__code__.co_filename
-        elif isinstance(used, int | float | tuple):
-            found[f"{name}={used!r}"] = __file__
+@functools.cache
+def _intrinsic_type(definition: Callable[..., Any]) -> Any:
+    @functools.wraps(definition)
+    def with_types(_: Any, *arguments: Any) -> Any:
+        return definition(_TYPES, *arguments)
+
+    made = intrinsic(with_types)
+    cpu_target.typing_context.refresh()
+    return cpu_target.typing_context.resolve_value_type(made)
 
 
-def _digest(function: Callable[..., Any]) -> str:
-    found: dict[Any, str] = {"": __file__, lowering: lowering.__file__, records: records.__file__}
-    _sources(function, found)
-    digest = hashlib.sha256(repr(sorted(key for key in found if isinstance(key, str))).encode())
-    for path in sorted(set(found.values())):
-        digest.update(Path(path).read_bytes())
-    return digest.hexdigest()[:16]
+@typeof_impl.register(Intrinsic)
+def _type_of_intrinsic(value: Intrinsic, _: Any) -> Any:
+    return _intrinsic_type(value.function)
 
 
-class Entry:
-    """A compiled function ``(struct, task: int) -> int`` that Python can call.
+@functools.cache
+def _announce() -> None:
+    print("hyperocp: compiling for this machine, once ...", file=sys.stderr)
 
-    It is compiled on first use, cached on disk, and runs without the GIL. Other entry points
-    reach it through `address`.
-    """
 
-    _large: ClassVar[list["Entry"]] = []
-    _assistant: ClassVar[ahead.Assistant | None] = None
-    _has_compiled: ClassVar[bool] = False
+def load_helpers() -> None:
+    """Make numba's C functions known to LLVM's linker."""
+    cpu_target.target_context.refresh()
 
-    @classmethod
-    def large(cls, function: Callable[[Any, int], int]) -> "Entry":
-        """Make an entry that a first run will probably need, and that is slow to compile."""
-        cls._large.append(entry := cls(function))
-        return entry
 
-    def __init__(self, function: Callable[[Any, int], int]) -> None:
-        self._function = function
-        self._native: Any = None
-        self.__doc__ = function.__doc__
-
-    def __call__(self, struct: Struct, task: int = 0) -> int:
-        """Run the function."""
-        return (self._native or self._load())(struct.address, task)
-
-    @property
-    def address(self) -> int:
-        """The address of the machine code."""
-        self._load()
-        return self._code.address
-
-    def _load(self) -> Any:
-        with global_compiler_lock:
-            if self._native is None:
-                self._code = self._compile()
-                prototype = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)
-                self._native = prototype(self._code.address)
-        return self._native
-
-    @property
-    def _name(self) -> str:
-        return f"{self._function.__module__}.{self._function.__name__}"
-
-    @functools.cached_property
-    def _cache(self) -> Cache | None:
-        # numba notices edits to the function's own file only. The name keys the cache, so a
-        # digest in the name extends that to everything the function reaches.
-        function = self._function
-        function.__qualname__ = f"{function.__name__}_{_digest(function)}"
+def _translate(function: Callable[[Any, int], int]) -> Any:
+    """Return an unoptimised LLVM module that defines ``entry``."""
+    _announce()
+    # The compiler makes millions of objects, and collecting them takes a fifth of its time.
+    collecting = gc.isenabled()
+    gc.disable()
+    with global_compiler_lock:
+        # NUMBA_DISABLE_JIT is for debugging one's own code. Ours cannot run as Python.
+        disabled = config.DISABLE_JIT
+        config.DISABLE_JIT = False
         try:
-            return Cache(function)
-        except RuntimeError:  # No folder is writable.
-            return None
-
-    def _start_assistant(self) -> None:
-        """Have the other large entries compiled while this process is busy."""
-        Entry._has_compiled = True
-        others = [e._name for e in self._large if e is not self and e._cache and e._cache.is_empty]
-        if others and ahead.is_possible():
-            Entry._assistant = ahead.Assistant(others)
-
-    def _compile(self) -> Any:
-        function, cache = self._function, self._cache
-        if not Entry._has_compiled and (cache is None or cache.is_empty):
-            self._start_assistant()
-        if Entry._assistant is not None:
-            Entry._assistant.wait_for(self._name)
-        options = {"error_model": "numpy", "_nrt": False, "boundscheck": False}
-        # The compiler makes millions of objects, and collecting them takes a fifth of its time.
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            signature = _signature(function)
-            code = CFunc(function, (signature.args, signature.return_type), {}, options)
-            code._cache = cache or code._cache
-            code.compile()
-            return code
+            result = _dispatcher(function).result()
         finally:
+            config.DISABLE_JIT = disabled
             if collecting:
                 gc.enable()
+        module = result.library._get_module_for_linking().clone()
+    wrapper = llvm.parse_assembly(_WRAPPER.format(inner=result.fndesc.llvm_func_name))
+    wrapper.triple = module.triple
+    wrapper.data_layout = module.data_layout
+    module.link_in(wrapper)
+    return module
+
+
+def compile_entry(function: Callable[[Any, int], int]) -> Compilation:
+    """Compile an entry point and all that it calls."""
+    module = _translate(function)
+    machine = machine_code.host_machine(level=3)
+    machine_code.hide(module, ["entry"])
+    # These passes keep the labels of fields, which an export reads.
+    machine_code.run_passes(module, machine, "sroa aggressive_dce global_dead_code_eliminate")
+    source = zlib.compress(str(module).encode(), 3)
+    machine_code.optimise(module, machine)
+    symbols = " ".join(machine_code.foreign_symbols(module)).encode()
+    return Compilation(machine.emit_object(module), symbols, source)

@@ -1,4 +1,4 @@
-"""Structs as numba sees them, and the few operations on bare pointers."""
+"""Structs, bare pointers and vectors as numba sees them."""
 
 import operator
 from typing import Any
@@ -12,7 +12,6 @@ from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     infer_getattr,
-    intrinsic,
     lower_builtin,
     lower_cast,
     lower_getattr_generic,
@@ -21,7 +20,7 @@ from numba.extending import (
     register_model,
 )
 
-from .records import DTYPES, Flags, Struct
+from .records import DTYPES, Flags, Struct, field_label
 
 _SCALARS = {int: nb.int64, float: nb.float64, bool: nb.boolean, type(None): nb.void}
 _I64 = ir.IntType(64)
@@ -34,6 +33,20 @@ class _StructType(nb.Type):
 
 
 register_model(_StructType)(models.OpaqueModel)
+
+
+class Value(nb.Type):
+    """A value of an LLVM type that numba lacks, such as a vector."""
+
+    def __init__(self, llvm_type: Any) -> None:
+        self.llvm_type = llvm_type
+        super().__init__(str(llvm_type))
+
+
+@register_model(Value)
+class _ValueModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Value) -> None:
+        super().__init__(manager, kind, kind.llvm_type)
 
 
 def numba_type(kind: Any) -> Any:
@@ -108,12 +121,18 @@ def _field(context: Any, builder: Any, owner: Any, value: Any, name: str) -> tup
     return builder.bitcast(place, context.get_value_type(kind).as_pointer()), kind
 
 
+def _labelled(access: Any, owner: Any, name: str) -> Any:
+    """Name the field, so that an export can tell which fields the code reads and writes."""
+    access.set_metadata("field", access.module.add_metadata([field_label(owner.struct, name)]))
+    return access
+
+
 @lower_getattr_generic(_StructType)
 def _read_field(context: Any, builder: Any, owner: Any, value: Any, name: str) -> Any:
     if name == "address":
         return builder.ptrtoint(value, _I64)
     place, kind = _field(context, builder, owner, value, name)
-    loaded = builder.load(place)
+    loaded = _labelled(builder.load(place), owner, name)
     if isinstance(kind, nb.Number):
         _tagged(loaded, f"{owner}.{name}")
     else:
@@ -126,36 +145,5 @@ def _read_field(context: Any, builder: Any, owner: Any, value: Any, name: str) -
 def _write_field(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
     place, kind = _field(context, builder, signature.args[0], values[0], name)
     value = context.cast(builder, values[1], signature.args[1], kind)
-    _tagged(builder.store(value, place), f"{signature.args[0]}.{name}")
-
-
-@intrinsic
-def tail(_: Any, array: Any, start: Any) -> Any:
-    """Return ``array[start:]``."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.gep(values[0], [values[1]])
-
-    return array(array, nb.int64), emit
-
-
-@intrinsic
-def struct_at(_: Any, address: Any, like: Any) -> Any:
-    """Return the struct at `address`, which is of the same class as `like`."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], values[1].type)
-
-    return like(nb.int64, like), emit
-
-
-@intrinsic
-def call(_: Any, address: Any, arguments: Any) -> Any:
-    """Call the C function at `address` with a tuple of arguments; it returns an integer."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        items = [builder.extract_value(values[1], k) for k in range(len(arguments))]
-        kind = ir.FunctionType(_I64, [item.type for item in items])
-        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), items)
-
-    return nb.int64(nb.int64, arguments), emit
+    stored = _labelled(builder.store(value, place), signature.args[0], name)
+    _tagged(stored, f"{signature.args[0]}.{name}")

@@ -1,7 +1,8 @@
 """Structs as Python sees them."""
 
 import ctypes
-from typing import TYPE_CHECKING, Any, ClassVar, get_type_hints
+import weakref
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,9 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+# The address of a struct or of machine code, or 0 for none. An export relocates these.
+Address = Annotated[int, "address"]
+Addresses = Annotated[Ints, "address"]
 
 DTYPES: dict[Any, Any] = {Floats: np.float64, Ints: np.int64, Flags: np.bool_}
 _NUMBERS: dict[Any, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
@@ -40,15 +44,16 @@ class _Layout(_StructureType):
 class Struct(ctypes.Structure, metaclass=_Layout):
     """A record that Python and compiled code share.
 
-    Annotate each field as int, float, Floats, Ints, Flags or another Struct. Compiled code may
-    assign numbers and array elements; only Python may replace an array or a nested struct.
-    Memory that compiled code writes must belong to one field only.
+    Annotate each field as int, float, Address, Floats, Ints, Flags, Addresses or another Struct.
+    Compiled code may assign numbers and array elements; only Python may replace an array or a
+    nested struct. Memory that compiled code writes must belong to one field only.
     """
 
     fields: ClassVar[dict[str, Any]]
 
     def __init__(self) -> None:
         self.address = ctypes.addressof(self)
+        STRUCTS[self.address] = self
 
     def __reduce__(self) -> Any:
         raise TypeError(f"{type(self).__name__} holds addresses and cannot be pickled")
@@ -59,6 +64,15 @@ class Struct(ctypes.Structure, metaclass=_Layout):
             held = self.__dict__.get(name)
             if held is None or len(held) < size:
                 setattr(self, name, np.zeros(size, dtype=DTYPES[self.fields[name]]))
+
+
+# Each living struct, by its address.
+STRUCTS: weakref.WeakValueDictionary[int, Struct] = weakref.WeakValueDictionary()
+
+
+def field_label(struct: type[Struct], name: str) -> str:
+    """Return the label that marks each access to a field in LLVM code."""
+    return f"{struct.__module__}.{struct.__name__}.{name}"
 
 
 def _address(array: Any) -> int:

@@ -38,7 +38,7 @@ def factorize(f: Factor, with_hessian: bool, row_floor: float, variable_floor: f
     """
     f.row_floor, f.variable_floor = row_floor, variable_floor
     _assemble(f, with_hessian)
-    return call(f.wide, (f.address, FACTORIZE)) if f.wide else eliminate(f)
+    return call(f.wide, (f, FACTORIZE)) if f.wide else eliminate(f)
 
 
 @scalar_loops
@@ -50,7 +50,7 @@ def _add_solution(f: Factor, right: Floats, x: Floats) -> None:
     for k in range(size):
         work[f.place[k]] = right[k]
     if f.wide:
-        call(f.wide, (f.address, SUBSTITUTE))
+        call(f.wide, (f, SUBSTITUTE))
     else:
         substitute(f)
     for k in range(size):

@@ -64,7 +64,7 @@ def _factorize(f: Factor) -> int:
         _add_children(f, s, panel, height if is_riccati else padded(height), True)
         t.is_expanded[s] = is_riccati and not can_substitute(f, s, panel)
         if is_riccati and t.is_implicit[s] and not t.is_expanded[s]:
-            t.is_expanded[s] = not call(t.implicit, (f.address, 3 * s + MAKE_EXPLICIT))
+            t.is_expanded[s] = not call(t.implicit, (f, 3 * s + MAKE_EXPLICIT))
         if t.is_expanded[s]:
             expand(t, s, panel, tail(t.spare, t.spare_at[s]))
             panel = tail(t.spare, t.spare_at[s])
@@ -90,12 +90,12 @@ def _substitute(f: Factor, s: int, forward: bool) -> None:
     if t.coupled[s] >= 0 and not t.is_expanded[s]:
         if forward:
             if t.is_implicit[s]:
-                call(t.implicit, (f.address, 3 * s + SOLVE_ROWS))
+                call(t.implicit, (f, 3 * s + SOLVE_ROWS))
             riccati_forward(f, s, panel, outer)
         else:
             riccati_backward(f, s, panel, outer)
             if t.is_implicit[s]:
-                call(t.implicit, (f.address, 3 * s + SOLVE_MULTIPLIERS))
+                call(t.implicit, (f, 3 * s + SOLVE_MULTIPLIERS))
     elif forward:
         panel_forward(f, s, panel, outer)
     else:

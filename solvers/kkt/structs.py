@@ -1,7 +1,7 @@
 """The memory of a factorisation."""
 
 from ...hypergraph.assembly.structs import Arrays
-from ...hypergraph.native import Flags, Floats, Ints, Struct
+from ...hypergraph.native import Address, Flags, Floats, Ints, Struct
 
 REGULAR, WRONG_INERTIA, SINGULAR = range(3)
 # The tasks of the compiled code for wide fronts.
@@ -29,7 +29,7 @@ class Fronts(Struct):
     all_kinds: Ints
     reach: Ints
     is_implicit: Flags
-    implicit: int  # the address of the compiled code for such fronts, if there are any
+    implicit: Address  # the address of the compiled code for such fronts, if there are any
     parent: Ints  # or -1
     child: Ints
     sibling: Ints
@@ -94,7 +94,7 @@ class Factor(Struct):
     error: Floats
 
     # Wide fronts: the address of their compiled code, or 0.
-    wide: int
+    wide: Address
     fronts: Fronts
 
     # Narrow fronts; see `narrow`.

@@ -8,9 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
-from numba.core import types as nb
-from numba.extending import intrinsic, models, register_model
+
+from ...hypergraph.native import intrinsic
 
 SLACK = 16
 _REGISTER = ir.VectorType(ir.DoubleType(), 4)
@@ -18,31 +17,19 @@ _INDICES = ir.VectorType(ir.IntType(64), 4)
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
-class _Vector(nb.Type):
-    def __init__(self, registers: int) -> None:
-        self.registers = registers
-        super().__init__(f"vector{4 * registers}")
-
-
-@register_model(_Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Vector) -> None:
-        super().__init__(manager, kind, ir.ArrayType(_REGISTER, kind.registers))
-
-
 def _splat(builder: Any, value: Any, kind: Any = _REGISTER) -> Any:
     single = builder.insert_element(kind(ir.Undefined), value, _I32(0))
     return builder.shuffle_vector(single, single, ir.VectorType(_I32, 4)(None))
 
 
-def _by_register(kind: _Vector, operation: Callable[..., Any]) -> Any:
+def _by_register(kind: Any, operation: Callable[..., Any]) -> Any:
     """Return code that calls ``operation(builder, index, *arguments)`` for each register."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         result = context.get_value_type(kind)(ir.Undefined)
-        for index in range(kind.registers):
+        for index in range(kind.llvm_type.count):
             parts = [
-                builder.extract_value(value, index) if isinstance(given, _Vector) else value
+                builder.extract_value(value, index) if hasattr(given, "llvm_type") else value
                 for given, value in zip(signature.args, values, strict=True)
             ]
             result = builder.insert_value(result, operation(builder, index, *parts), index)
@@ -57,8 +44,8 @@ def _place(builder: Any, index: int, array: Any, start: Any) -> Any:
 
 
 def _zeros(registers: int) -> Any:
-    def zeros(_: Any) -> Any:
-        kind = _Vector(registers)
+    def zeros(types: Any) -> Any:
+        kind = types.of(ir.ArrayType(_REGISTER, registers))
         return kind(), _by_register(kind, lambda builder, index: _REGISTER(None))
 
     return intrinsic(zeros)
@@ -68,33 +55,33 @@ zeros4, zeros8, zeros12 = map(_zeros, (1, 2, 3))
 
 
 @intrinsic
-def load(_: Any, array: Any, start: Any, like: Any) -> Any:
+def load(types: Any, array: Any, start: Any, like: Any) -> Any:
     """Return as many entries from `start` on as `like` has lanes."""
 
     def operation(builder: Any, index: int, array: Any, start: Any, like: Any) -> Any:
         return builder.load(_place(builder, index, array, start), align=8)
 
-    return like(array, nb.int64, like), _by_register(like, operation)
+    return like(array, types.int64, like), _by_register(like, operation)
 
 
 @intrinsic
-def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
+def store(types: Any, array: Any, start: Any, vector: Any) -> Any:
     """Write a vector to the entries from `start` on."""
 
     def operation(builder: Any, index: int, array: Any, start: Any, register: Any) -> Any:
         builder.store(register, _place(builder, index, array, start), align=8)
         return register
 
-    return vector(array, nb.int64, vector), _by_register(vector, operation)
+    return vector(array, types.int64, vector), _by_register(vector, operation)
 
 
 @intrinsic
-def subtract_times(_: Any, total: Any, vector: Any, factor: Any) -> Any:
+def subtract_times(types: Any, total: Any, vector: Any, factor: Any) -> Any:
     """Return ``total - vector * factor``, where the factor is a vector or a number."""
 
     def operation(builder: Any, index: int, total: Any, register: Any, factor: Any) -> Any:
         kind = ir.FunctionType(_REGISTER, [_REGISTER] * 3)
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64")
+        function = builder.module.declare_intrinsic("llvm.fmuladd.v4f64", fnty=kind)
         factor = factor if factor.type == _REGISTER else _splat(builder, factor)
         return builder.call(function, [builder.fneg(register), factor, total])
 
@@ -102,7 +89,7 @@ def subtract_times(_: Any, total: Any, vector: Any, factor: Any) -> Any:
 
 
 @intrinsic
-def keep_first(_: Any, vector: Any, count: Any) -> Any:
+def keep_first(types: Any, vector: Any, count: Any) -> Any:
     """Return a vector with zeros in all but its first `count` lanes."""
 
     def operation(builder: Any, index: int, register: Any, count: Any) -> Any:
@@ -110,11 +97,11 @@ def keep_first(_: Any, vector: Any, count: Any) -> Any:
         kept = builder.icmp_signed("<", lanes, _splat(builder, count, _INDICES))
         return builder.select(kept, register, _REGISTER(None))
 
-    return vector(vector, nb.int64), _by_register(vector, operation)
+    return vector(vector, types.int64), _by_register(vector, operation)
 
 
 @intrinsic
-def sum4(_: Any, vector: Any) -> Any:
+def sum4(types: Any, vector: Any) -> Any:
     """Return the sum of the first four lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -122,4 +109,4 @@ def sum4(_: Any, vector: Any) -> Any:
         a, b, c, d = (builder.extract_element(register, _I32(lane)) for lane in range(4))
         return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
 
-    return nb.float64(vector), emit
+    return types.float64(vector), emit

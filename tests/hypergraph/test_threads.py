@@ -9,6 +9,7 @@ import numpy as np
 from hyperocp.controllers import MinimumTime, TimeOptimalMPC
 from hyperocp.hypergraph import Function
 from hyperocp.hypergraph.kernels import routes
+from hyperocp.hypergraph.native import machine_code
 from hyperocp.plants import Plant
 
 def in_threads(work, count=4):
@@ -38,7 +39,7 @@ outer = Function(lambda x: inner(x, x) + 1)
 kernels = in_threads(lambda: outer.routine([np.ones(2)]).kernel())
 assert len(set(map(id, kernels))) == 1
 del inner, outer
-routes._machine_code.cache_clear()
+machine_code._assembled.cache_clear()
 gc.collect()
 assert routes.run(kernels[0], [np.array([[2.0], [3.0]])], 1, 2).ravel().tolist() == [4, 3]
 """
