@@ -27,8 +27,8 @@ docs: $(VENV)/.tools
 pictures: $(VENV)/.tools
 	$(BIN)/python docs/site/pictures.py
 
-# Too slow for CI, and needs qemu-user. CHECKS picks among resolve, floors, no-avx and aarch64.
-portability: $(BIN)/pip
+# Too slow for CI, and needs qemu. CHECKS picks among resolve, floors, no-avx, aarch64 and exports.
+portability: $(VENV)/.product
 	$(BIN)/pip install --quiet uv
 	UV="$(abspath $(BIN))/uv" PYTHON="$(abspath $(BIN))/python" .ci/portability $(CHECKS)
 

@@ -254,6 +254,35 @@ def sparsity(
     run(graphs, f"{model.name}, N = {N:,}, {integrator}", exact, _writable(out))
 
 
+@main.command("compile")
+def compile_() -> None:
+    """Compile all solvers now, so that no later program waits for them.
+
+    Run it when you build an image or an installer, on the kind of processor that will run them.
+    NUMBA_CACHE_DIR chooses where the machine code is kept.
+
+    \b
+    Example:
+      hyperocp compile
+    """
+    import importlib
+    import pkgutil
+
+    from ..hypergraph.native import Entry
+
+    for layer in ("hypergraph", "solvers", "plants", "controllers"):
+        package = importlib.import_module(f"hyperocp.{layer}")
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            # What an optional library serves cannot run without it either.
+            with contextlib.suppress(ImportError):
+                importlib.import_module(module.name)
+    if lost := Entry.compile_all():
+        raise click.ClickException(
+            f"cannot keep {lost[0]}; set NUMBA_CACHE_DIR to a writable folder"
+        )
+    click.echo("All machine code is compiled and cached.")
+
+
 @main.command(cls=_Bench)
 @click.argument("names", nargs=-1, metavar="[NAME]...")
 @_quick

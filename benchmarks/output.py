@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import csv
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from ..hypergraph.writing import write_rows, writing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
 Row = Mapping[str, Any]
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def columns_of(rows: Sequence[Row]) -> list[str]:
@@ -61,17 +61,8 @@ def write_csv(path: str | Path, rows: Sequence[Row]) -> Path:
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     columns = columns_of(rows)
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(map(_inert, columns))
-        writer.writerows([_inert(row.get(name)) for name in columns] for row in rows)
+    write_rows(path, columns, ([row.get(name) for name in columns] for row in rows))
     return path
-
-
-def _inert(value: object) -> object:
-    if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
-        return "'" + value
-    return value
 
 
 def new_figure(
@@ -101,8 +92,9 @@ def save_figure(figure: Figure, path_without_suffix: str | Path) -> tuple[Path, 
 
     png, pdf = (Path(f"{path_without_suffix}.{suffix}") for suffix in ("png", "pdf"))
     png.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(png, dpi=130)
+    with writing(png) as file:
+        figure.savefig(file, format="png", dpi=130)
     # Publishers refuse the Type 3 fonts that matplotlib embeds by default.
-    with matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(pdf)
+    with matplotlib.rc_context({"pdf.fonttype": 42}), writing(pdf) as file:
+        figure.savefig(file, format="pdf")
     return png, pdf

@@ -6,6 +6,7 @@ from .dual_mode.ellipse import Ellipse
 from .dual_mode.lqr import Lqr
 from .estimation.estimator import Estimator
 from .estimation.feedback import OutputFeedback
+from .export.exporting import Exported
 from .files import load
 from .migration import register_old_names as _register_old_names
 from .mpc.adaptation import Adaptation, ConstantN, EstimateN, LinearSearch, Shrinking
@@ -40,6 +41,7 @@ __all__ = [
     "Ellipse",
     "EstimateN",
     "Estimator",
+    "Exported",
     "OutputFeedback",
     "Grid",
     "Guess",

@@ -6,7 +6,6 @@ import os
 
 import numpy as np
 
-from ..hypergraph import ModelError
 from . import storage
 from .problem.plan import KEPT_SHARES, Plan, SearchReport
 from .problem.plan_arrays import restore_layouts, restore_solution
@@ -24,17 +23,7 @@ def load(path: str | os.PathLike[str]) -> Plan | Run:
     ModelError
         If the file is damaged, was not written by `save`, or is of a newer format.
     """
-    kind, arrays = storage.read(path)
-    if kind == "run":
-        return restore_run(arrays)
-    if kind != "plan":
-        raise ModelError(f"{arrays.path} holds a {kind!r}, which is neither a plan nor a run")
-    try:
-        return _restore_plan(arrays)
-    except ModelError:
-        raise
-    except (LookupError, TypeError, ValueError) as error:
-        raise ModelError(f"{arrays.path} is damaged: its arrays do not fit together") from error
+    return storage.restore(*storage.read(path))
 
 
 def _restore_plan(arrays: storage.Contents) -> Plan:
@@ -56,3 +45,6 @@ def _restore_plan(arrays: storage.Contents) -> Plan:
         if not np.array_equal(getattr(plan, name), arrays[name], equal_nan=True):
             raise ValueError(name)
     return plan
+
+
+storage.READERS.update(plan=_restore_plan, run=restore_run)

@@ -1,4 +1,4 @@
-"""Open pickles of version 1, which release 0.1.0 wrote.
+"""Open pickles of versions 1 and 2, which releases 0.1.0 and 0.2.0 wrote.
 
 A pickle names each class by its module. Importing this package makes the old names resolve: to
 the class itself if it has only moved, and otherwise to one that turns into today's as it is read.
@@ -47,6 +47,21 @@ _MOVED = (
     ("terms", "problem.terms", "stage Term"),
     ("terms", "problem.parameters", "Parameter"),
 )
+# The parts of a controller in version 2, which `mpc.version_2` reads.
+_LOOP_PARTS = {
+    "adaptation": "Schedule",
+    "anytime": "AnytimeSearch",
+    "draws": "Draws",
+    "fallbacks": "UseReserve PreviousPlan LongerHorizon Softened NewSearch StraightLine "
+    "RandomStart PreparedPlan Escape",
+    "landing": "Landing",
+    "memory": "Memory",
+    "resting": "Resting",
+    "supervisor": "Supervisor",
+    "task": "ActivePlan",
+    "timing": "Receding Shortening FewestSteps",
+    "watchdog": "Watchdog",
+}
 
 
 def _become(item: Any, kind: type) -> Any:
@@ -56,6 +71,10 @@ def _become(item: Any, kind: type) -> Any:
 
 class _Record:
     """Holds the state of a class that no longer exists."""
+
+    state: Any = {}
+    # One of them was pickled with this method of its own.
+    _solved = None
 
     def __setstate__(self, state: Any) -> None:
         self.state = state
@@ -176,6 +195,8 @@ def register_old_names() -> None:
         vars(_module(old)).update({name: getattr(source, name) for name in names.split()})
     for old, classes in _CHANGED.items():
         vars(_module(old)).update(classes)
+    for old, names in _LOOP_PARTS.items():
+        vars(_module(f"mpc.{old}")).update(dict.fromkeys(names.split(), _Record))
 
 
 def _module(old: str) -> types.ModuleType:

@@ -1,26 +1,25 @@
-"""Results as plain .npz files, as data frames, and as tables in a notebook."""
+"""Results as plain .npz files, as CSV files and as data frames."""
 
 from __future__ import annotations
 
-import os
-import uuid
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..hypergraph.errors import ModelError
+from ..hypergraph.writing import PathLike, as_path, distinct, write_rows, writing
 
 FORMAT = 1
-PathLike = str | os.PathLike[str]
 
 
 class Contents(dict[str, np.ndarray]):
     """The arrays of a file. Asking for one that it lacks is an error that names the file."""
 
     def __init__(self, path: Path, arrays: Mapping[str, np.ndarray]) -> None:
-        super().__init__(arrays)
+        super().__init__({key: _native(array) for key, array in arrays.items()})
         self.path = path
 
     def __missing__(self, key: str) -> np.ndarray:
@@ -39,33 +38,45 @@ class Contents(dict[str, np.ndarray]):
         return array
 
 
+# For each kind of result, the function that makes it from its arrays. files.py fills this in.
+READERS: dict[str, Callable[[Contents], Any]] = {}
+
+
+def restore(kind: str, arrays: Contents) -> Any:
+    """Return the result that the arrays describe."""
+    if kind not in READERS:
+        raise ModelError(f"{arrays.path} holds a {kind!r}, which is neither a plan nor a run")
+    try:
+        return READERS[kind](arrays)
+    except ModelError:
+        raise
+    except (LookupError, TypeError, ValueError) as error:
+        raise ModelError(f"{arrays.path} is damaged: its arrays do not fit together") from error
+
+
 def write(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
     """Write numbers and text to exactly this path, leaving out each value that is None.
 
-    A file that is there already stays whole until the new one is.
+    What `load` would refuse is not written.
     """
-    target = Path(os.path.realpath(_as_path(path)))
     values = {key: np.asarray(value) for key, value in arrays.items() if value is not None}
     for key, value in values.items():
         if value.dtype.hasobject:
             raise ModelError(f"{key} cannot be saved: it is not made of numbers or text")
-    contents: dict[str, Any] = {**values, "hyperocp_format": FORMAT, "kind": kind}
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    contents = Contents(as_path(path), values)
     try:
-        with open(partial, "xb") as file:
-            np.savez(file, **contents)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)
+        restore(kind, contents)
+    except ModelError as error:
+        reason = str(error).removeprefix(f"{contents.path} is damaged: ")
+        raise ModelError(f"the {kind} has been changed, and would not load: {reason}") from None
+    header: dict[str, Any] = {"hyperocp_format": FORMAT, "kind": kind}
+    with writing(path) as file:
+        np.savez(file, **{**values, **header})
 
 
 def read(path: PathLike) -> tuple[str, Contents]:
     """Return what kind of result a file holds, and its arrays. No code in the file is run."""
-    source = _as_path(path)
+    source = as_path(path)
     with open(source, "rb") as file:
         if (start := file.read(2)) != b"PK"[: len(start)]:
             raise ModelError(f"{source} was not saved by hyperocp: it is no .npz file")
@@ -90,16 +101,25 @@ def read(path: PathLike) -> tuple[str, Contents]:
     return kind, arrays
 
 
+def write_csv(path: PathLike, columns: Iterable[tuple[str, Any]]) -> None:
+    """Write named columns as CSV. Short ones end in empty cells; repeated names are numbered."""
+    header, values = zip(*columns, strict=True)
+    cells = (np.asarray(column).tolist() for column in values)
+    write_rows(path, header, itertools.zip_longest(*cells, fillvalue=""))
+
+
 def data_frame(columns: Iterable[tuple[str, Any]]) -> Any:
-    """Return a pandas DataFrame of named columns. Names may repeat, and short ones end in NaN."""
+    """Return the table of `write_csv` as a pandas DataFrame, in which short columns end in NaN."""
     try:
         import pandas as pd
     except ImportError as error:
         raise ImportError("to_pandas needs pandas: pip install pandas") from error
-    return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
+    header, values = zip(*columns, strict=True)
+    named = zip(distinct(header), values, strict=True)
+    return pd.concat([pd.Series(column, name=name) for name, column in named], axis=1)
 
 
-def _as_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise ModelError(f"path must be a file name, not {path!r}")
-    return Path(path)
+def _native(array: np.ndarray) -> np.ndarray:
+    """Return a copy as compiled code needs it, whichever machine or program wrote the array."""
+    kind = {"f": np.float64, "i": np.int64}.get(array.dtype.kind, array.dtype.newbyteorder("="))
+    return array.astype(kind, order="C")

@@ -109,6 +109,11 @@ class PythonCheck:
                     return False
         return True
 
+    def probe(self) -> tuple[int, Struct] | None:
+        """Return code that gives 0 where `passes` would be true at once, and its argument."""
+        self._attach()
+        return None if self._always else (_find_news.address, self._survey)
+
     def _attach(self) -> None:
         program, survey = self._program, self._survey
         self._parts = [

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 _FLOAT = np.dtype(np.float64)
+_UNLABELLED = (np.ndarray, list, tuple)
+_REQUIRED = object()
 _MISSING = {"lower": -np.inf, "upper": np.inf, "scale": 0.0}
 
 
@@ -47,10 +49,48 @@ def as_array(value: Any, name: str, missing: float | None = None) -> Array:
     return array
 
 
+def by_label(value: Any, name: str, names: Sequence[str], default: Any = None) -> Any:
+    """Return a labelled vector as a list in the order of `names`, and anything else as it is.
+
+    A dict's keys are names or indices. A pandas Series or a named tuple goes by its labels if any
+    is among the names; it may have further ones, as a row of a table has, if it lacks no name.
+    `default` stands for what is not given.
+    """
+    given = value if isinstance(value, Mapping) else _labelled(value, name, names)
+    if given is None:
+        return value
+    places = {label: place for place, label in enumerate(names)}
+    listed = [default] * len(names)
+    for key, item in given.items():
+        is_index = isinstance(key, numbers.Integral) and 0 <= int(key) < len(names)
+        if not is_index and key not in places:
+            raise ModelError(f"{name} names {key!r}, which is none of {list(names)}")
+        listed[key if is_index else places[key]] = item
+    if lacking := [label for label, item in zip(names, listed, strict=True) if item is _REQUIRED]:
+        raise ModelError(f"{name} must hold numbers, not None: it lacks {lacking}")
+    return listed
+
+
+def _labelled(value: Any, name: str, names: Sequence[str]) -> dict[Any, Any] | None:
+    """Return the items of a Series or a named tuple, or None if their order is all that counts."""
+    is_series = getattr(value, "ndim", None) == 1 and hasattr(value, "iloc")
+    labels = list(value.index if is_series else getattr(value, "_fields", ()))
+    known = set(names)
+    matches = [(place, label) for place, label in enumerate(labels) if label in known]
+    in_order = len(labels) == len(names) and all(names[place] == label for place, label in matches)
+    if not matches or in_order:
+        return None
+    matched = {label for _, label in matches}
+    if len(matched) < len(matches):
+        raise ModelError(f"the labels of {name} must differ, but are {labels}")
+    pairs = zip(labels, value, strict=True)
+    return {label: item for label, item in pairs if label in known or matched != known}
+
+
 def as_vector(
     value: Any,
     name: str,
-    size: int | None = None,
+    size: int | Sequence[str] | None = None,
     *,
     missing: float | None = None,
     broadcast: bool = False,
@@ -64,8 +104,9 @@ def as_vector(
         What the user passed.
     name : str
         The argument's name, for error messages.
-    size : int, optional
-        The required length.
+    size : int or sequence of str, optional
+        The required length, or the names of the components. With names, a labelled value goes by
+        its labels; see `by_label`.
     missing : float, optional
         What None stands for. Without it, None is refused.
     broadcast : bool
@@ -73,6 +114,10 @@ def as_vector(
     finite : bool
         Whether to refuse infinite entries.
     """
+    if size is not None and not isinstance(size, int | np.integer):
+        if type(value) not in _UNLABELLED:
+            value = by_label(value, name, size, None if missing is not None else _REQUIRED)
+        size = len(size)
     # Clean vectors arrive on every controller step, where the general checks would show.
     items = value.tolist() if type(value) is np.ndarray else value
     if type(items) in (list, tuple) and len(items) == size:
@@ -95,8 +140,11 @@ def as_vector(
     return array
 
 
-def as_bounds(bounds: Any, name: str, size: int) -> tuple[Array, Array]:
-    """Return lower and upper limits from a pair; None or inf stands for no bound."""
+def as_bounds(bounds: Any, name: str, size: int | Sequence[str]) -> tuple[Array, Array]:
+    """Return lower and upper limits from a pair; None or inf stands for no bound.
+
+    `size` is that of `as_vector`.
+    """
     try:
         low, high = (None, None) if bounds is None else bounds
     except (TypeError, ValueError):

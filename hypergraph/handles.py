@@ -371,3 +371,22 @@ class Edge(_Member):
             part = f" of {group.labels[output]}" if group.labels else f"[{output}]"
         on = f" on {', '.join(vertex.name for vertex in self.vertices[:6])}"
         return group.name + part + (self._where() or on)
+
+
+def switches_of(item: VertexArray | EdgeArray | Edge) -> list[Any]:
+    """Return the live flags of a window, a row per member, for code that must switch it quickly.
+
+    Those of a soft edge's slacks, prices and charges follow.
+    """
+    group = item._group if isinstance(item, Edge) else item
+    return [
+        part._table.active[part._start :][: part._count * part._width].reshape(
+            part._count, part._width
+        )
+        for part in (group, *getattr(group, "_companions", ()))
+    ]
+
+
+def price_span(item: EdgeArray | Edge) -> slice:
+    """Return where the prices of soft edges lie among the graph's values."""
+    return (item._group if isinstance(item, Edge) else item)._companions[1].span

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import numbers
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -49,17 +48,6 @@ def as_indices(items: Any, argument: str, names: tuple[str, ...]) -> tuple[int, 
                 f"from {list(names)}, not {item!r}"
             )
     return tuple(sorted(indices))
-
-
-def by_name(value: Any, argument: str, names: tuple[str, ...], default: Any = None) -> Any:
-    """Return a dict of names and values as a list in order, and anything else as it is."""
-    if not isinstance(value, Mapping):
-        return value
-    listed = [default] * len(names)
-    for key, item in value.items():
-        (index,) = as_indices([key], f"the keys of {argument}", names)
-        listed[index] = item
-    return listed
 
 
 def as_quaternions(items: Any, names: tuple[str, ...], angles: tuple[int, ...]) -> tuple[int, ...]:

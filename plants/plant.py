@@ -219,7 +219,7 @@ class Plant:
         ModelError
             If the function fails or the state escapes to infinity.
         """
-        x_start = self.normalize(as_vector(x_start, "x_start", self.n_states))
+        x_start = self.normalize(as_vector(x_start, "x_start", self.state_names))
         time = as_vector(time, "time")
         if time.size == 0 or (np.diff(time) < 0).any():
             raise ModelError(f"time must be a grid in rising order, but is {time}")
@@ -254,7 +254,7 @@ class Plant:
         ModelError
             If the state moves under every input within `u_bounds`.
         """
-        x = self.normalize(as_vector(x, "x", self.n_states))
+        x = self.normalize(as_vector(x, "x", self.state_names))
         lower, upper = as_bounds(u_bounds, "u_bounds", self.n_inputs)
         return steady_input(Motion(dynamics_of(self), as_time(t)), x, lower, upper)
 
@@ -326,7 +326,7 @@ class Plant:
         self.__dict__.update(state, function=pickle.loads(state["function"]))
 
     def _point(self, x: Any, u: Any) -> tuple[Array, Array]:
-        return as_vector(x, "x", self.n_states), as_vector(u, "u", self.n_inputs)
+        return as_vector(x, "x", self.state_names), as_vector(u, "u", self.input_names)
 
     def _pair(self, x: Any, other: Any, name: str) -> tuple[Array, Array]:
         """Check two arrays of states, and give a single state the axes to pair with many."""
@@ -367,6 +367,12 @@ def dynamics_of(plant: Plant) -> Dynamics:
     return Dynamics(
         plant.function, plant.params, plant.time_varying, plant.dt, plant.name, plant.state_names
     )
+
+
+def is_constant(plant: Plant) -> bool:
+    """Tell whether a plant's `version` can never change."""
+    plant.version  # noqa: B018
+    return plant.params is None and bool(plant._read_values and plant._read_values.is_constant)
 
 
 def function_of(plant: Plant) -> Function:

@@ -62,6 +62,11 @@ class SteadyTargets:
             self._x_bounds = bounds
             self.reset()
 
+    @property
+    def idle(self) -> np.ndarray:
+        """The free states of the last target on which nothing depends."""
+        return self._answer[2]
+
     def __call__(self, target: Any, x: Any, t: float = 0.0) -> tuple[Array, Array, bool]:
         """Return the whole state, its input, and whether that input holds it.
 

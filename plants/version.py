@@ -31,6 +31,11 @@ class ReadValues:
         if self._routine is None or self._routine.hides_reads:
             self._sample = next((x for x in samples if np.isfinite(self._result(x)).all()), None)
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether it reads nothing that could change."""
+        return self._sample is None and not (self._routine and self._routine.is_live)
+
     def state(self) -> Hashable:
         """Return a value that differs from the last one if the function has changed."""
         revision = self._routine.revision() if self._routine else 0

@@ -18,7 +18,16 @@ from ..output import format_table, write_csv
 
 __all__ = ["NAMES", "run"]
 
-_WITH_PEERS = ("cold", "closed_loop", "growth", "startup", "no_guess", "tracking", "cutest")
+_WITH_PEERS = (
+    "cold",
+    "closed_loop",
+    "growth",
+    "startup",
+    "no_guess",
+    "tracking",
+    "exported",
+    "cutest",
+)
 NAMES = (
     *_WITH_PEERS,
     "exact",

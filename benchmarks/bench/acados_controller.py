@@ -191,6 +191,10 @@ class AcadosController:
         self._library.peer_reset(self._peer)
         self._steps = self.failures = 0
 
+    def seconds_in_c(self) -> float:
+        """Return the time that steps have taken so far, without Python's part."""
+        return ctypes.c_double.in_dll(self._library, "peer_seconds").value
+
     def step(self, x: Array, reference: Array) -> Array:
         """Return the input for a measured state. A reference that moves has a column per node."""
         self._x[:] = x

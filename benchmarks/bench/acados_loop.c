@@ -1,4 +1,5 @@
 /* acados as a tracking controller, through its C interface. A whole step is one call. */
+#include <time.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -226,8 +227,18 @@ static void shift(Peer *peer) {
 }
 
 /* Return acados' status, which is 0 for success. */
+static double now(void) {
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return time.tv_sec + 1e-9 * time.tv_nsec;
+}
+
+/* The time that all steps have taken, without Python's part. */
+double peer_seconds;
+
 int peer_step(Peer *peer, int shifts) {
     Problem *p = &peer->p;
+    peer_seconds -= now();
     if (shifts) shift(peer);
     if (p->moving)
         for (int node = 0; node <= p->N; node++)
@@ -236,5 +247,6 @@ int peer_step(Peer *peer, int shifts) {
     set_limit(peer, 0, "ubx", p->x);
     int status = ocp_nlp_solve(peer->solver, peer->in, peer->out);
     ocp_nlp_out_get(peer->config, peer->dims, peer->out, 0, "u", p->u);
+    peer_seconds += now();
     return status;
 }

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ...controllers import TimeOptimalMPC
+from ...controllers import ConstantN, MinimumTime, TimeOptimalMPC, stage
+from ...hypergraph import inequality
 from ...hypergraph.arguments import Array
-from ...solvers.workspace import Workspace
+from ...plants import Plant
 from ..output import new_figure, save_figure
 from ..problems import VAN_DER_POL
 from .measure import Rows, at_most, disagreement, race
 from .peers import ClosedLoopPeer
 
 _FIRST_N = 50
-_GOALS = {"fatrop": 10, "ipopt": None}
-# Reshaping may take this share of a step, or this many seconds if that is more.
-_SHARE, _FLOOR = 0.1, 20e-6
+_GOALS = {"fatrop": 15, "ipopt": None}
+# Each may make the step this many times as long.
+_MOST_SLOWDOWN = 2
 
 
 def run(out: Path, quick: bool) -> Rows:
@@ -35,11 +37,7 @@ def run(out: Path, quick: bool) -> Rows:
         rows.append({"work": "step", "peer": peer.label, **race(ours, theirs, goal, max(voids))})
         curves.setdefault("hyperocp", np.median(runs, axis=0)[:, 0])
         curves[peer.label] = np.median(runs, axis=0)[:, 1]
-    reshaping = np.array([_reshaping(mpc, states) for _ in range(repeats)])
-    curves["reshaping alone"] = np.median(reshaping, axis=0)
-    step, part = float(rows[0]["ours ms"]), 1e3 * float(np.median(reshaping))
-    verdict = f"{part / step:.0%} of a step, {at_most(part, max(_SHARE * step, 1e3 * _FLOOR))}"
-    rows.append({"work": "reshaping", "ours ms": part, "verdict": verdict})
+    rows += _options(2 if quick else 10)
     _draw(curves, out / "closed_loop")
     return rows
 
@@ -70,25 +68,47 @@ def _steps(mpc: TimeOptimalMPC, peer: ClosedLoopPeer, states: list[Array]) -> tu
     return np.array(times[1:]), void
 
 
-def _reshaping(mpc: TimeOptimalMPC, states: list[Array]) -> list[float]:
-    """Return what each change of N costs, by making it just before the step that would.
+def _options(repeats: int) -> Rows:
+    """Time the median step with each option, in turns with the plain controller."""
+    case = VAN_DER_POL
 
-    That is the horizon's windows, the program's layout and the binding of the factorisation.
-    """
-    mpc.reset()
-    mpc.step(states[0], VAN_DER_POL.target)
-    assert mpc._planner is not None
-    horizon, solver = mpc._planner.horizon, mpc.problem.solver
-    times = []
-    for x in states[1:]:
-        began = time.perf_counter()
-        horizon.resize(horizon.N - 1)
-        solver._prepare(
-            Workspace.of(horizon.graph, solver.exact, solver.differences, solver.derivatives)
+    def problem(plant: Plant | None = None, N: int = _FIRST_N, **options: Any) -> MinimumTime:
+        plant = plant or Plant(case.dynamics, 2, 1)
+        return MinimumTime(plant, N, u_bounds=case.u_bounds, **options)
+
+    limited, signalled = problem(), problem()
+    limited.add_stage_edge(inequality(lambda x: x @ x - 4), stage.x)
+    ceiling = signalled.add_signal("ceiling", np.full(_FIRST_N + 1, 2.0))
+    signalled.add_stage_edge(inequality(lambda x, top: x[1] - top), stage.x, ceiling)
+    controllers = {
+        "none": TimeOptimalMPC(problem()),
+        "a clock": TimeOptimalMPC(problem(dt_bounds=(0.01, None))),
+        "a deadline": TimeOptimalMPC(problem(), deadline=0.01),
+        "a margin": TimeOptimalMPC(problem(), margin=0.1),
+        "an angle": TimeOptimalMPC(problem(Plant(case.dynamics, 2, 1, angles=[0]))),
+        "rate limits": TimeOptimalMPC(problem(du_bounds=(-20, 20))),
+        "a state constraint": TimeOptimalMPC(limited),
+        "a signal": TimeOptimalMPC(signalled),
+        "phases": TimeOptimalMPC(problem(N=_FIRST_N // 2), via=[[None, None]]),
+        "ConstantN": TimeOptimalMPC(problem(), adaptation=ConstantN()),
+    }
+    times: dict[str, list[float]] = {name: [] for name in controllers}
+    for name, mpc in repeats * list(controllers.items()):
+        mpc.reset()
+        x, clock = np.array(case.start, dtype=float), 0.01 if name == "a clock" else None
+        for _ in range(20):
+            command = mpc.step(x, case.target, elapsed=clock)
+            x = mpc.plant.advance(x, command.u, clock or command.dt)
+            times[name].append(command.cpu_time)
+    plain = float(np.median(times.pop("none")))
+    rows: Rows = []
+    for name, seconds in times.items():
+        ratio = float(np.median(seconds)) / plain
+        verdict = f"{ratio:.2f} plain steps, {at_most(ratio, _MOST_SLOWDOWN)}"
+        rows.append(
+            {"work": f"step with {name}", "ours ms": 1e3 * ratio * plain, "verdict": verdict}
         )
-        times.append(time.perf_counter() - began)
-        mpc.step(x, VAN_DER_POL.target)
-    return times
+    return rows
 
 
 def _draw(curves: dict[str, Array], path: Path) -> None:

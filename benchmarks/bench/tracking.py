@@ -103,7 +103,11 @@ def run(out: Path, quick: bool) -> Rows:
 
 
 def in_turns(
-    loop: TrackingLoop, controllers: list[Any], rounds: int, seeds: Sequence[int] = _SEEDS
+    loop: TrackingLoop,
+    controllers: list[Any],
+    rounds: int,
+    seeds: Sequence[int] = _SEEDS,
+    in_c: bool = False,
 ) -> list[Timing]:
     """Run the loop with each controller in turn, `rounds` times for each seed of the noise.
 
@@ -114,9 +118,8 @@ def in_turns(
     for seed in list(seeds) * rounds:
         for controller, results in zip(controllers, runs, strict=True):
             controller.reset()
-            results.append(
-                (*loop.run(controller.step, time.thread_time, seed), controller.failures)
-            )
+            clock = controller.seconds_in_c if in_c else time.thread_time
+            results.append((*loop.run(controller.step, clock, seed), controller.failures))
     timings = []
     for results in runs:
         seconds, costs, failures = zip(*results, strict=True)

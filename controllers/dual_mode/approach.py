@@ -5,18 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+from ..switch_levels import ARRIVED, EDGE, LATE, LEAST_MOVE, PROGRESS
 from .ellipse import quadratic
 from .invariance import TerminalRegion
-
-# All of these are levels, which are squares of distances. A start within a tenth of the region's
-# radius is no move, and a move has arrived at a hundredth of its length.
-LEAST_MOVE, _ARRIVED = 1e-2, 1e-4
-# By the time that its plan was to arrive, the MPC must have halved the distance.
-_PROGRESS = 0.25
-# A plan is late once its arrival has slipped by this share of the time since it was made.
-_LATE = 0.1
-# Beyond this level, a model error can carry the state out of the region within one step.
-_EDGE = 0.7
 
 
 class Approach(NamedTuple):
@@ -46,7 +37,7 @@ class Approach(NamedTuple):
 
     def is_over(self, level: float) -> bool:
         """Tell whether the LQR should act, at a level inside the region."""
-        arrived = level <= min(_ARRIVED * self.start, LEAST_MOVE)
+        arrived = level <= min(ARRIVED * self.start, LEAST_MOVE)
         return self.beaten or arrived or self.start <= LEAST_MOVE
 
     def measured(self, region: TerminalRegion, level: float, held: float) -> Approach:
@@ -56,7 +47,7 @@ class Approach(NamedTuple):
             return self._replace(least=least, elapsed=elapsed)
         loop = region.law.loop
         under_lqr = loop.contraction ** (2 * elapsed / loop.dt)
-        behind = level > max(min(_PROGRESS, under_lqr), _ARRIVED) * self.planned_at
+        behind = level > max(min(PROGRESS, under_lqr), ARRIVED) * self.planned_at
         return Approach(self.start, least, beaten=self.beaten or behind)
 
     def planned(self, region: TerminalRegion, level: float, command: Any) -> Approach:
@@ -73,9 +64,9 @@ class Approach(NamedTuple):
             return self._replace(planned_at=level, duration=duration, elapsed=0.0)
         # An MPC that falls behind its plan and leaves the region may never come back. That is a
         # risk if it has just missed the target, or if the plant runs away by itself.
-        late = self.elapsed + duration - self.duration > _LATE * self.elapsed
-        risky = self.least < _PROGRESS * self.start or region.law.loop.growth * duration > 1
-        if late and risky and _next_level(region, command) > max(level, _EDGE):
+        late = self.elapsed + duration - self.duration > LATE * self.elapsed
+        risky = self.least < PROGRESS * self.start or region.law.loop.growth * duration > 1
+        if late and risky and _next_level(region, command) > max(level, EDGE):
             return self._replace(beaten=True)
         return self
 

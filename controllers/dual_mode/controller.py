@@ -15,7 +15,7 @@ from ...plants import Plant
 from ...plants.plant import as_time
 from ..command import Command, step_within_deadline, takes_time
 from ..limits import Bounds, clip, rate_window
-from .approach import LEAST_MOVE
+from ..switch_levels import LEAST_MOVE
 from .ellipse import Ellipse, as_ellipse
 from .invariance import TerminalRegion
 from .lqr import Lqr, as_target
@@ -114,11 +114,43 @@ class DualMode:
 
     def prepare(self, x: Any, x_target: Any) -> None:
         """Compile and design everything now, so that no step has to."""
-        x = as_vector(x, "x", self.plant.n_states)
+        x = as_vector(x, "x", self.plant.state_names)
         x_f = as_target(x_target, self.plant)
         self._regions.at(x_f, math.inf)
         self._mpc.prepare(x, x_f)
         self._prepared = True
+
+    def export(
+        self,
+        folder: Any,
+        x: Any,
+        x_target: Any,
+        *,
+        name: str = "mpc",
+        platform: str = "native",
+        targets: Any = (),
+    ) -> Any:
+        """Write the controller as a C library, like the MPC's `export`.
+
+        C designs no LQR. It has one for `x_target`, for each of the further `targets`, and for each
+        target that this controller remembers. At any other target, the MPC acts alone.
+        """
+        from ..export import exporting
+
+        exporting.check_arguments(folder, name, platform)
+        if not hasattr(self._mpc, "_twin"):
+            raise ModelError(f"the controller cannot be exported: {self._mpc!r} needs Python")
+        wanted = [as_target(target, self.plant) for target in (x_target, *targets)]
+        distinct = {x_f.tobytes(): x_f for x_f in (*wanted, *self._regions.targets)}.values()
+        regions = [region for x_f in distinct if (region := self._regions.at(x_f, math.inf))]
+        mpc, start = self._mpc._twin(x, wanted[0])
+        twin = DualMode(mpc, self._lqr, self._given)
+        twin._regions, twin._prepared = self._regions, True
+        steps = exporting.record(twin, start, wanted[0])
+        dual = regions, self._lqr.dt, self._given is None
+        return exporting.export(
+            folder, name, platform, mpc._fresh_binding(start, wanted[0]), mpc, steps, dual
+        )
 
     def step(
         self, x: Any, x_target: Any, *, elapsed: float | None = None, t: float | None = None
@@ -143,7 +175,7 @@ class DualMode:
         """
         started = perf_counter()
         plant = self.plant
-        x = as_vector(x, "x", plant.n_states)
+        x = as_vector(x, "x", plant.state_names)
         x_f = as_target(x_target, plant)
         held = self._last_dt if elapsed is None else as_positive(elapsed, "elapsed", zero=True)
         now = self._now(held) if t is None else as_time(t)
@@ -178,7 +210,7 @@ class DualMode:
     def reset(self, last_input: Any = None) -> None:
         """Forget all earlier steps. Rate limits hold against `last_input`, if it is given."""
         if last_input is not None:
-            last_input = as_vector(last_input, "last_input", self.plant.n_inputs)
+            last_input = as_vector(last_input, "last_input", self.plant.input_names)
         self._mpc.reset(last_input)
         self._forget(last_input)
 

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...hypergraph.arguments import Array, as_bounds, as_positive, as_vector
+from ...hypergraph.arguments import Array, as_bounds, as_positive, as_vector, by_label
 from ...hypergraph.errors import ModelError
 from ...plants import Plant, as_plant
-from ...plants.names import by_name
 from ...plants.tangent import Tangent
 from ..command import Command
 from ..limits import Bounds, clip
@@ -81,8 +80,8 @@ class Lqr:
     ) -> None:
         self._plant = as_plant(plant)
         require_time_invariant(self.plant, "Lqr")
-        Q = by_name(Q, "Q", self.plant.state_names, 0.0)
-        R = by_name(R, "R", self.plant.input_names)
+        Q = by_label(Q, "Q", self.plant.state_names, 0.0)
+        R = by_label(R, "R", self.plant.input_names)
         self._Q = as_quadratic(Q, "Q", self.plant.n_states, singular=True)
         self._R = as_quadratic(R, "R", self.plant.n_inputs)
         self._dt = _sample_time(dt, self.plant, continuous)
@@ -95,6 +94,9 @@ class Lqr:
     def plant(self) -> Plant:
         """The model."""
         return self._plant
+
+    Q = property(lambda self: self._Q.copy(), doc="The weights of the states.")
+    R = property(lambda self: self._R.copy(), doc="The weights of the inputs.")
 
     @property
     def dt(self) -> float:
@@ -120,7 +122,7 @@ class Lqr:
     def step(self, x: Any, x_target: Any, *, elapsed: float | None = None) -> Command:
         """Return the command for the measured state `x`. The law does not depend on `elapsed`."""
         started = perf_counter()
-        x = as_vector(x, "x", self.plant.n_states)
+        x = as_vector(x, "x", self.plant.state_names)
         law = self._law(as_target(x_target, self.plant))
         u = law.input(law.offset(self.plant, x))
         return Command(u, self._dt, 0, "lqr", "optimal", perf_counter() - started)
@@ -142,7 +144,7 @@ class Lqr:
 
     def _design(self, x_f: Array, u_bounds: Bounds | None) -> Iterator[Law | None]:
         """Yield None wherever the work can pause, and then the law."""
-        key = fingerprint(x_f, self.plant.params, *(u_bounds or ()))
+        key = fingerprint(x_f, np.array(self.plant.version), *(u_bounds or ()))
         law = self._laws.get(key)
         if law is None:
             lower, upper = self._u_bounds
@@ -176,12 +178,12 @@ class Lqr:
 
 def as_target(x_target: Any, plant: Plant) -> Array:
     """Return a target that has no free component."""
-    x_target = by_name(x_target, "x_target", plant.state_names)
+    x_target = by_label(x_target, "x_target", plant.state_names)
     if x_target is None or (
         isinstance(x_target, list | tuple) and any(value is None for value in x_target)
     ):
         raise ModelError("x_target cannot hold None here: the LQR needs a whole steady state")
-    x_f = as_vector(x_target, "x_target", plant.n_states)
+    x_f = as_vector(x_target, "x_target", plant.state_names)
     return plant.normalize(x_f) if plant.quaternions else x_f
 
 

@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 
 from ...hypergraph.arguments import Array
+from ..switch_levels import (
+    CALM_STEPS,
+    ENERGY_MARGIN,
+    LEAST_JITTER,
+    LEAST_PUSH,
+    RADIUS_MARGIN,
+    SUDDEN,
+)
 from .approach import Approach
 from .invariance import TerminalRegion
-
-# The LQR keeps control within this many radii, plus the noise, and beyond them as long as its
-# Lyapunov function is within this factor of the expected value.
-_RADIUS_MARGIN = 1.1
-_ENERGY_MARGIN = 2.0
-# The noise estimate, as a level, never falls below this, so that it can rise quickly.
-_LEAST_JITTER = 4e-4
-# Inside a designed region, a jump is a push if it has at least this level, and is this many times
-# the level of all recent ones, of which there must have been a few.
-_LEAST_PUSH, _SUDDEN, _CALM_STEPS = 0.04, 100.0, 5
 
 
 class Switch:
@@ -41,7 +39,7 @@ class Switch:
         self._last_offset: Array = np.empty(0)
         self._last_level = math.inf
         self._expected = 0.0
-        self._jitter = _LEAST_JITTER
+        self._jitter = LEAST_JITTER
 
     def restart(self) -> None:
         """Decide the next step afresh, as for a new target."""
@@ -94,7 +92,7 @@ class Switch:
         step = offset - self._last_offset
         jump, recent = float(step.dot(region.S).dot(step)), self._recent_jump
         self._recent_jump = max(jump, 0.9 * recent)
-        sudden = self._calm_steps > _CALM_STEPS and jump > max(_LEAST_PUSH, _SUDDEN * recent)
+        sudden = self._calm_steps > CALM_STEPS and jump > max(LEAST_PUSH, SUDDEN * recent)
         return sudden and level > jump / 2
 
     def _holds(self, region: TerminalRegion, offset: Array, level: float, slewing: bool) -> bool:
@@ -104,14 +102,14 @@ class Switch:
             return True
         # Half the nominal decay leaves room for model error, and still ends a stalemate.
         self._expected = min(energy, self._expected * (1 - region.law.loop.lyapunov[1] / 2))
-        margin = _RADIUS_MARGIN + 4 * math.sqrt(self._jitter)
-        return level <= region.room * margin**2 or energy <= _ENERGY_MARGIN * self._expected
+        margin = RADIUS_MARGIN + 4 * math.sqrt(self._jitter)
+        return level <= region.room * margin**2 or energy <= ENERGY_MARGIN * self._expected
 
     def _track_noise(self, region: TerminalRegion, offset: Array) -> None:
         """Follow the median jump between measurements, which a single push cannot move far."""
         jump = offset - self._last_offset
         larger = jump.dot(region.S).dot(jump) > self._jitter * region.room
-        self._jitter = self._jitter * 1.4 if larger else max(self._jitter / 1.4, _LEAST_JITTER)
+        self._jitter = self._jitter * 1.4 if larger else max(self._jitter / 1.4, LEAST_JITTER)
 
 
 def _energy(region: TerminalRegion, offset: Array) -> float:

@@ -32,6 +32,11 @@ class TerminalRegions:
         # Designing again is what compiles the copy's functions ahead of its steps.
         return {**vars(self), "_known": {}, "_pending": None}
 
+    @property
+    def targets(self) -> list[Array]:
+        """The targets whose regions are known."""
+        return [region.law.x_f for region in self._known.values() if region]
+
     def finished(self, x_f: Array) -> TerminalRegion:
         """Return a target's region, however long its design takes."""
         region = self.at(x_f, math.inf)
@@ -85,7 +90,7 @@ class TerminalRegions:
     def _key(self, x_f: Array) -> bytes:
         mpc = self._mpc
         return fingerprint(
-            x_f, self._lqr.plant.params, *mpc.u_bounds, *mpc.x_bounds, *mpc.du_bounds
+            x_f, np.array(self._lqr.plant.version), *mpc.u_bounds, *mpc.x_bounds, *mpc.du_bounds
         )
 
     def _design(self, x_f: Array, key: bytes) -> Iterator[TerminalRegion | None]:

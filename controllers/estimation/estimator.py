@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...hypergraph import ModelError
-from ...hypergraph.arguments import Array, as_count, as_positive, as_vector
+from ...hypergraph.arguments import Array, as_count, as_positive, as_vector, by_label
 from ...plants import Plant, as_plant
-from ...plants.names import by_name
 from ...plants.plant import as_partial, as_time
 from ...solvers import Solver
 from ...solvers.dispatch import as_solver
@@ -266,7 +265,7 @@ class Estimator:
             if abs(steps - round(steps)) > 1e-4:
                 raise ModelError(f"elapsed must be a whole multiple of {plant.dt:g}, not {span:g}")
             as_count(round(steps), "elapsed / dt", 0, _MOST_STEPS)
-        return as_vector(by_name(u, "u", plant.input_names), "u", plant.n_inputs), span
+        return as_vector(u, "u", plant.input_names), span
 
     def _begin(self) -> None:
         """Compile what later updates need, and learn which outputs to expect."""
@@ -347,8 +346,8 @@ def _as_start(x_start: Any, plant: Plant) -> Array:
         if plant.quaternions:
             raise ModelError("x_start is needed for a plant with a quaternion")
         return np.zeros(plant.n_states)
-    listed = by_name(x_start, "x_start", plant.state_names, 0.0)
-    return plant.normalize(as_vector(listed, "x_start", plant.n_states))
+    listed = by_label(x_start, "x_start", plant.state_names, 0.0)
+    return plant.normalize(as_vector(listed, "x_start", plant.state_names))
 
 
 def _as_deviation(value: Any, name: str, size: int, zero: bool, missing: Any = None) -> Array:
@@ -360,4 +359,4 @@ def _as_deviation(value: Any, name: str, size: int, zero: bool, missing: Any = N
 
 def _given(value: Any, name: str, names: tuple[str, ...]) -> Array:
     """Return standard deviations, with NaN for those that are left to the default."""
-    return _as_deviation(by_name(value, name, names), name, len(names), True, np.nan)
+    return _as_deviation(by_label(value, name, names), name, len(names), True, np.nan)

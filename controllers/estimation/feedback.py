@@ -83,13 +83,13 @@ class OutputFeedback:
         if last_input is None:
             self._controller.reset()
         else:
-            last_input = as_vector(last_input, "last_input", self.plant.n_inputs)
+            last_input = as_vector(last_input, "last_input", self.plant.input_names)
             self._controller.reset(last_input)
         self._forget(last_input)
 
     def assume_input(self, u: Any) -> None:
         """Say which input acts until the first command does, with no effect on rate limits."""
-        self._sent[0] = (-math.inf, as_vector(u, "u", self.plant.n_inputs, broadcast=True))
+        self._sent[0] = (-math.inf, as_vector(u, "u", self.plant.input_names, broadcast=True))
 
     def _forget(self, last_input: Array | None) -> None:
         sizes = np.abs(self._u_bounds())
@@ -148,7 +148,7 @@ class OutputFeedback:
                 remarks.append("The dynamics fail within the delay, so it is not allowed for.")
         timing = {"elapsed": elapsed, "t": t + self._delay} if self._timed else {"elapsed": elapsed}
         command = copy.copy(step_within_deadline(self._controller, started, x, x_target, **timing))
-        wanted = as_vector(command.u, "the controller's input", self.plant.n_inputs)
+        wanted = as_vector(command.u, "the controller's input", self.plant.input_names)
         window = self._u_bounds()
         if self._last_input is not None and not is_first and hasattr(self._controller, "du_bounds"):
             window = rate_window(self._last_input, held, self._controller.du_bounds, window)

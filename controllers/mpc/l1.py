@@ -15,11 +15,12 @@ from ..problem.bounds import as_measurement
 from ..problem.integrators import Integrator
 from ..problem.parameters import Parameter, Signal
 from ..problem.plan import Plan
+from ..problem.problem import Problem
 from ..problem.terms import Field, Term, stage
 from ..problem.trajectory import Scales, Trajectory
+from ..step.binding import Written
 from .quadratic import as_sample_time
 from .receding import Preset
-from .task import Task
 
 # Beside a weight much above this, the first ones would be lost in rounding.
 _HEAVIEST = 1e10
@@ -127,8 +128,9 @@ class L1MPC(Preset):
 
     theta = property(lambda self: self._theta, doc="The growth of the weights.")
 
-    def _before_solving(self, task: Task) -> None:
-        self._definition.aim_at(task.aim.target)
+    def _derived(self, problem: Problem) -> tuple[Problem, Written]:
+        slack = self._definition._slack
+        return problem, {"goal": slack.target, "counts": slack.counted}
 
     def solve(self, x_start: Any, x_target: Any, check: bool = True) -> Plan:
         """Plan once, from straight states and zero input. The closed loop is not affected.
@@ -140,6 +142,6 @@ class L1MPC(Preset):
         check : bool
             Whether a failure raises `SolveError`. If not, the plan has `converged` false.
         """
-        start, self._usual = as_measurement(x_start, "x_start", self.plant.state_names), None
+        start = as_measurement(x_start, "x_start", self.plant.state_names)
         self._definition.aim_at(self._definition._problem().ends(start, x_target).target)
         return self._definition.solve(start, x_target, guess="line", check=check)

@@ -1,111 +1,121 @@
-"""The one loop of all MPCs: measure, shift, solve, and otherwise try each fallback."""
+"""The one loop of all MPCs. Its step is compiled; this is what users see of it."""
 
 from __future__ import annotations
 
 import abc
+import copy
 import math
-import time
 import warnings
-from typing import Any, NamedTuple
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...hypergraph import ModelError
 from ...hypergraph.arguments import Array, as_count, as_positive
+from ...hypergraph.guard import guarded
 from ...plants import Plant
 from ...plants.plant import as_time
-from ...plants.steady import SteadyTargets
 from ..command import Command
-from ..limits import clip, rate_window
-from ..planning.accuracy import FAR_OFF, integration_error
-from ..planning.conserved import Redundancy
-from ..planning.explanation import broken_at_start
-from ..planning.open_loop import implicit_twin
+from ..planning.attempts import implicit_twin
+from ..planning.guess import Guess, adopted, filled_in
+from ..planning.line import straight_line
+from ..planning.scales import estimate_scales
+from ..planning.search import HURRIED_LANES
 from ..planning.solvable import Solvable
-from ..planning.starts import Starts
+from ..planning.starts import LIKELY, Starts
 from ..problem.bounds import as_measurement
-from ..problem.phase import Bounds, Phase
-from ..problem.plan import Plan
+from ..problem.phase import Phase
+from ..problem.plan import Plan, result_of
 from ..problem.problem import Ends, Problem
-from .memory import outside_bounds
-from .replanner import HURRIED_LANES, Replanner
-from .supervisor import Choice, Supervisor
-from .task import Task
-from .timing import Timing
-from .usual_step import UsualStep
+from ..step import plans, state
+from ..step.binding import Binding, Written
+from ..step.state import STATUSES, Settings
+from .running import Running, Saved
 
-# A fifth of the deadline is kept for the check of a result and the command, within these seconds.
-_LEAST_RESERVE, _MOST_RESERVE = 2e-4, 2e-3
-_MESSAGES = {
-    "optimal": "The target is reached.",
-    "previous_plan": "The solve failed or ran out of time.",
-    "deadline": "The solve ran out of time, and goes on at the next step.",
-    "no_plan": "No plan was found.",
-}
+if TYPE_CHECKING:
+    from ..export.exporting import Exported
+
+# A fifth of the deadline is kept for the check of a result and the command, up to these seconds.
+_MOST_RESERVE = 2e-3
+_NUMBERS, _FLOAT = (float, int), np.dtype(np.float64)
+# The frames from a warning up to the user's call of `step`.
+_USER = 5
 
 
-class _Times(NamedTuple):
-    """The counter at a step's start, the time since the last, that as given, and the plan's."""
-
-    started: float
-    held: float
-    elapsed: float | None
-    t_start: float
+def _fingerprint(x_target: Any) -> Any:
+    """Return what is equal for equal vectors, and for other kinds of target equals nothing."""
+    if type(x_target) is np.ndarray:
+        return (x_target.dtype, x_target.tobytes()) if x_target.ndim == 1 else object()
+    if type(x_target) in (tuple, list):
+        for value in x_target:
+            if value is not None and not isinstance(value, _NUMBERS):
+                return object()
+        return tuple(x_target)
+    return None if x_target is None else object()
 
 
 class Loop(abc.ABC):
     """A controller that solves a problem at each step. Subclasses say how the horizon moves."""
 
-    _N_max: int | None = None
     _points_on_the_way: int | None = None
-    # Whether the first step also tries a search, so that no later one has to compile it.
-    _rehearses_search = True
-    _usual: UsualStep | None = None
+    _adaptation: Any = None
+    _running: Running | None = None
+    _source: Problem | None = None
+    _prepared: Plan | None = None
+    _is_implicit = _has_warned = False
+    _ends_at_target = True
 
     def __init__(self, definition: Solvable, deadline: Any, iterations: Any) -> None:
         self._definition, self.deadline = definition, deadline
-        self._iterations = None if iterations is None else as_count(iterations, "iterations")
-        self._planner: Replanner | None = None
-        self._source: Problem | None = None
-        self._steady: SteadyTargets | None = None
-        self._steady_phase: Phase | None = None
-        self._is_implicit = self._has_warned = False
-        self.reset()
+        self._iterations = (
+            None if iterations is None else as_count(iterations, "iterations", 1, 2**31)
+        )
+        # What the loop remembers, for as long as it has no compiled step.
+        self._saved = Saved()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            **vars(self),
-            "_planner": None,
-            "_source": None,
-            "_redundancy": None,
-            "_usual": None,
-        }
+        saved = self._running.saved() if self._running else self._saved
+        return vars(self) | {"_running": None, "_source": None, "_saved": saved._asdict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_supervisor" in state:
+            from .version_2 import converted
+
+            state = converted(state)
+        vars(self).update(state, _saved=Saved(**state["_saved"]))
+
+    def _recover(self) -> None:
+        if (running := self._running) is not None:
+            running.control.plan.exists = False
+            self._saved = running.saved()
+        self._running = self._source = None
 
     @abc.abstractmethod
-    def _new_timing(self) -> Timing:
-        """Return how the horizon moves on, in its state before the first step."""
+    def _configure(self, settings: Settings, problem: Problem) -> None:
+        """Say how the horizon moves on."""
 
-    def _derived(self, problem: Problem) -> Problem:
-        """Return the problem that the loop solves for the one that the user has stated."""
-        return problem
+    def _capacity(self, problem: Problem) -> int:
+        """Return the longest horizon."""
+        return problem.counts[0]
 
-    def _posed(self, problem: Problem, start: Array, x_target: Any, t: float) -> tuple[Ends, Ends]:
-        """Check the target, and return a task's `ends` and `aim` through all phases."""
-        ends = problem.ends(start, x_target, None, t)
-        return ends, ends
+    def _derived(self, problem: Problem) -> tuple[Problem, Written]:
+        """Return the problem that the loop solves for the stated one, and what a step writes."""
+        return problem, {}
 
-    def _before_solving(self, task: Task) -> None:  # noqa: B027
-        """Set the parameters that depend on a step's task."""
+    def _ends(self, problem: Problem, start: Array, x_target: Any) -> Ends:
+        """Check a target that is no preview, and return the ends through all phases."""
+        return problem.ends(start, x_target)
 
-    def _chosen(self, planner: Replanner, task: Task, held: float) -> Choice:
-        return self._supervisor.choose(planner, task)
-
-    def _allows_usual_step(self, plan: Plan, held: float | None) -> bool:
-        """Tell whether the next step may skip the decisions. `held` is given in a usual step."""
-        return True
+    def _take_preview(self, running: Running | None, x_target: Any) -> Array | None:
+        """If the target has a column per node, give it to the step, and return it."""
+        return None
 
     def _stated_phase(self) -> Phase:
         phases = self._definition._problem(self._points_on_the_way).phases
-        return phases[min(self._supervisor.memory.phase, len(phases) - 1)]
+        running = self._running
+        number = running.control.memory.phase if running else self._saved.memory.get("phase", 0)
+        return phases[min(int(number), len(phases) - 1)]
 
     @property
     def plant(self) -> Plant:
@@ -135,72 +145,220 @@ class Loop(abc.ABC):
     def deadline(self, seconds: float | None) -> None:
         self._deadline = None if seconds is None else as_positive(seconds, "deadline")
 
+    @guarded
     def reset(self, last_input: Any = None) -> None:
         """Start again at time 0, with a fresh horizon. Rate limits hold against `last_input`."""
-        plant = self._definition.plant
+        saved = Saved()
         if last_input is not None:
-            last_input = as_measurement(last_input, "last_input", plant.input_names)
-        self._u: Array | None = last_input
-        self._dt = self._t = 0.0
-        self._is_running, self._usual = False, None
-        self._supervisor = Supervisor(plant.n_states, self._new_timing())
-        if self._steady is not None:
-            self._steady.reset()
+            u = as_measurement(last_input, "last_input", self._definition.plant.input_names)
+            saved = Saved({"has_input": 1}, arrays={"last_input": u})
+        self._saved = saved
+        if self._running is not None:
+            self._running.restore(saved)
 
-    def prepare(self, x: Any, x_target: Any = None) -> None:
+    @guarded
+    def prepare(self, x: Any, x_target: Any = None, *, guess: Any = None) -> None:
         """Compile everything now, so that not even the first step has to.
 
-        Call it again after adding an edge to the problem. With a deadline, it also finds a plan
-        for a first step near `x`.
-        """
-        source, self._usual = self._definition._problem(self._points_on_the_way), None
-        start = as_measurement(x, "x", source.phases[0].plant.state_names)
-        start = _where_defined(source.phases[0], start, self._t)
-        ends, aim = self._posed(source, start, x_target, self._t)
-        planner = self._prepared(source, ends, aim, thorough=True)
-        task = self._task(ends, aim, planner.problem.counts[0], math.inf, phase=0)
-        if self._deadline:
-            self._before_solving(task)
-            planner.limit_first_input(source.phases[0].u_bounds)
-            rehearsal = Supervisor(len(start), self._new_timing())
-            active, status = rehearsal.choose(planner, task)
-            is_usable = status in ("optimal", "longer_horizon")
-            planner.prepared = active.plan if active and is_usable else None
+        Call it again after adding an edge to the problem. With `deadline`, `iterations` or a
+        `guess`, it also finds the plan from which a first step near `x` then starts.
 
-    def _prepared(self, source: Problem, ends: Ends, aim: Ends, thorough: bool) -> Replanner:
-        """Return the graphs for the problem as it is now."""
-        planner = self._planner
-        if planner is not None and source is self._source:
-            return planner
-        problem = self._derived(source)
+        Parameters
+        ----------
+        x, x_target : array_like or dict
+            As for `step`.
+        guess : Plan, Guess or array_like, optional
+            Where the solve for that plan begins, in place of a search.
+        """
+        self._prepare(x, x_target, guess, bool(self._deadline or self._iterations))
+
+    def _prepare(self, x: Any, x_target: Any, guess: Any, plans_ahead: bool) -> Running:
+        start = as_measurement(x, "x", self._definition.plant.state_names)
+        running = self._up_to_date(start, x_target)
+        running.recovery.rehearse(self._sample_ends(running.binding.problem, start, x_target)[0])
+        if guess is not None or plans_ahead:
+            saved, self._prepared = running.saved(), None
+            try:
+                running.restore(Saved())
+                if guess is not None:
+                    self._start_from(running, guess, start, x_target)
+                command = self._step(start, x_target, None, None, None, None, math.inf)
+            finally:
+                running = self._running or running
+                running.restore(saved)
+            if command.plan is not None and command.plan.converged and command.status != "softened":
+                self._prepared = command.plan
+        return running
+
+    def export(
+        self,
+        folder: Any,
+        x: Any,
+        x_target: Any = None,
+        *,
+        name: str = "mpc",
+        platform: str = "native",
+    ) -> Exported:
+        """Write the controller as a C library, as it is after `reset` and `prepare`.
+
+        The folder gets a header, a static library, an example that tests itself, and a CMake file.
+        The controller itself stays as it is.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if need be. Other files in it are left alone.
+        x, x_target : array_like or dict
+            A first state and target, as for `prepare`.
+        name : str
+            The prefix of the files and of all names in C.
+        platform : {"native", "aarch64-linux", "armv7-linux", "cortex-m7"}
+            "native" is this very processor.
+
+        Returns
+        -------
+        Exported
+            The bytes of `code`, `constants`, `data` and `stack`.
+
+        Raises
+        ------
+        ModelError
+            If something needs Python. It is named, and nothing is written.
+        """
+        from ..export import exporting
+
+        exporting.check_arguments(folder, name, platform)
+        twin, start = self._twin(x, x_target)
+        steps = exporting.record(twin, start, twin._aimed_at())
+        return exporting.export(
+            folder, name, platform, twin._fresh_binding(start, x_target), twin, steps
+        )
+
+    def _twin(self, x: Any, x_target: Any) -> tuple[Loop, Array]:
+        """Return a copy for an export, which shares the problem and is prepared, and the state."""
+        from ..export.exporting import check_binding
+
+        twin, start = copy.copy(self), as_measurement(x, "x", self._definition.plant.state_names)
+        twin._saved, twin._deadline = Saved(), None
+        running = twin._up_to_date(start, x_target)
+        check_binding(running.binding)
+        # C has no search, so it needs the plan that one would find.
+        guess = self._prepared if self._prepared and self._is_for(start) else None
+        twin._prepare(start, x_target, guess, True)
+        if not (running.control.settings.searches or self._iterations or self._deadline or guess):
+            twin._prepared = None
+        return twin, start
+
+    def _is_for(self, start: Array) -> bool:
+        return self._prepared is not None and np.allclose(self._prepared.states[:, 0], start)
+
+    def _aimed_at(self) -> Array:
+        assert self._running is not None
+        c = self._running.control
+        return (c.reference.preview[:, -1] if c.reference.has_preview else c.target).copy()
+
+    def _fresh_binding(self, start: Array, x_target: Any) -> Binding:
+        """Return new memory, whose scratch is still zero, that is ready for a first step."""
+        target, self._running, self._saved = self._aimed_at(), None, Saved()
+        running = self._up_to_date(start, x_target)
+        running.control.x[:], running.control.t = start, 0.0
+        self._take_target(running, x_target)
+        running.control.target[:] = target
+        running.find_rest()
+        running.make_room()
+        if self._prepared is not None:
+            running.start_from(self._prepared)
+        return running.binding
+
+    def _start_from(self, running: Running, guess: Any, start: Array, x_target: Any) -> None:
+        problem = running.binding.problem
+        ends, aim = self._sample_ends(problem, start, x_target)
+        if isinstance(guess, Plan):
+            path = adopted(result_of(guess).path(), problem, ends)
+        elif isinstance(guess, str):
+            raise ModelError(f"guess must be a Plan, a Guess or an array of states, not {guess!r}")
+        else:
+            guess = guess if isinstance(guess, Guess) else Guess(states=guess)
+            likely = [
+                N * leg.likely_dt
+                for N, leg in zip(problem.counts, running.binding.legs, strict=True)
+            ]
+            line = straight_line(
+                problem, aim, problem.counts, guess.durations(len(likely)) or likely
+            )
+            path = filled_in(guess, problem, line, ends)[0]
+        scales = estimate_scales(problem, path, ends)
+        plans.load_path(running.binding, path, scales, aim, running.control.plan)
+        running.control.sizes[:] = scales[0].states
+        running.control.memory.is_prepared = True
+
+    def _sample_ends(self, problem: Problem, start: Array, x_target: Any) -> tuple[Ends, Ends]:
+        """Return the ends as constraints, and with any target that only the cost knows."""
+        preview = self._take_preview(None, x_target)
+        start = np.clip(start, *problem.phases[0].x_bounds)
+        if preview is None:
+            aim = self._ends(problem, start, x_target)
+        else:
+            aim = Ends((start, preview[:, -1].copy()))
+        free = Ends((aim.start, np.full(len(start), np.nan)))
+        return aim if self._ends_at_target else free, aim
+
+    def _up_to_date(self, x: Any, x_target: Any) -> Running:
+        """Return the compiled step for the problem and the model as they are now."""
+        source, running = self._definition._problem(self._points_on_the_way), self._running
+        if running is not None and source is self._source and running.follow_model():
+            return running
+        problem, written = self._derived(source)
         if self._is_implicit:
             problem = implicit_twin(problem) or problem
-        if planner is None or not planner.adopt(problem):
-            twin = implicit_twin(problem)
-            if twin and Starts(problem, aim, lanes=HURRIED_LANES).is_stiff:
-                problem, self._is_implicit = twin, True
-            self._redundancy = Redundancy(problem)
-            task = self._task(ends, aim, problem.counts[0], math.inf, phase=0)
-            self._steady_input(aim)
-            self._before_solving(task)
-            planner = Replanner(
-                problem, self._definition.solver, task, self._N_max, self._iterations
-            )
-            planner.rehearse(task, thorough or self._rehearses_search or bool(self._deadline))
-            broken_at_start(problem.phases[0], ends)
-        self._supervisor.forget_attempts()
-        self._planner, self._source = planner, source
-        return planner
+        has_room = running is not None and running.control.settings.N_max >= self._capacity(problem)
+        if not (
+            running and has_room and running.adopt(problem, written) and running.follow_model()
+        ):
+            start = as_measurement(x, "x", source.phases[0].plant.state_names)
+            saved = running.saved() if running else self._saved
+            running = self._built(problem, written, start, x_target)
+            running.restore(saved)
+            self._running = running
+        self._source = source
+        return running
 
-    def _task(self, ends: Ends, aim: Ends, N: int, deadline: float, phase: int) -> Task:
-        if ends is aim:
-            ends = aim = self._redundancy.relaxed(ends, measured=True)
-        if phase:
-            ends, aim = (points.ahead(len(points.points) - 1 - phase) for points in (ends, aim))
-        return Task(ends, aim, N, deadline)
+    def _built(self, problem: Problem, written: Written, start: Array, x_target: Any) -> Running:
+        ends, aim = self._sample_ends(problem, start, x_target)
+        starts = Starts(problem, aim, lanes=HURRIED_LANES)
+        if starts.is_stiff and (twin := implicit_twin(problem)):
+            problem, self._is_implicit = twin, True
+        sample = straight_line(problem, aim, problem.counts, (LIKELY * starts.time_scales).tolist())
+        settings, plant = Settings(), problem.phases[0].plant
+        settings.iterations, settings.has_python = self._iterations or 0, True
+        settings.ends_at_target, settings.has_free_time = (
+            self._ends_at_target,
+            problem.has_free_time,
+        )
+        settings.N_min, settings.N_max = problem.counts[0], self._capacity(problem)
+        settings.angles = np.array(plant.angles, dtype=np.int64)
+        settings.quaternions = np.array(plant.quaternions, dtype=np.int64)
+        settings.angle_count, settings.quaternion_count = len(plant.angles), len(plant.quaternions)
+        settings.reserve(plant.n_states, "tolerance")
+        settings.may_exchange = implicit_twin(problem) is not None
+        self._configure(settings, problem)
+        binding = Binding(problem, self._definition.solver, settings, written, sample)
+        running = Running(binding, self._adaptation)
+        running.follow_model()
+        if settings.searches or self._deadline:
+            running.recovery.rehearse(ends)
+        return running
 
+    @guarded
     def step(
-        self, x: Any, x_target: Any = None, *, elapsed: float | None = None, t: float | None = None
+        self,
+        x: Any,
+        x_target: Any = None,
+        *,
+        elapsed: float | None = None,
+        t: float | None = None,
+        phase: int | None = None,
+        u_reference: Any = None,
     ) -> Command:
         """Return the command for a measured state. Its input is always within the limits.
 
@@ -213,142 +371,87 @@ class Loop(abc.ABC):
         t : float, optional
             The present time, for whatever depends on it. By default it counts on from 0, and
             the plans of a problem that does not depend on it all begin at 0.
+        phase : int, optional
+            For a `TimeOptimalMPC` through phases, the one that the plant is in, counted from 0.
+            By default each begins when the plan says so.
+        u_reference : array_like, optional
+            For a `TrackingMPC`, the inputs from which the cost measures: one vector, or a column
+            per interval. By default they follow from the target.
 
         Raises
         ------
         ModelError
             For a bad argument, such as a NaN in `x`. The controller is then as it was before.
         """
-        started = time.perf_counter()
-        source, supervisor = self._definition._problem(self._points_on_the_way), self._supervisor
-        phase = source.phases[supervisor.memory.phase]
-        measured = as_measurement(x, "x", phase.plant.state_names)
-        held = self._dt if elapsed is None else as_positive(elapsed, "elapsed", zero=True)
-        now = self._t + held * self._is_running if t is None else as_time(t)
-        usual, self._usual = None if self._deadline else self._usual, None
-        given = 0.0 if t is None else now
-        active = usual and usual.take(source, measured, x_target, held, given)
-        if active:
-            plan, self._u = active.plan, active.plan._first_input()
-            command = Command(self._u.copy(), plan.dt, plan.N, "mpc", active.status, 0.0, plan)
-            self._usual = usual if self._allows_usual_step(plan, held) else None
+        started = perf_counter()
+        deadline = math.inf
+        if self._deadline and self._running is not None:
+            deadline = started + self._deadline - min(0.2 * self._deadline, _MOST_RESERVE)
+        command = self._step(x, x_target, elapsed, t, phase, u_reference, deadline)
+        command.cpu_time = perf_counter() - started
+        return command
+
+    def _step(
+        self, x: Any, x_target: Any, elapsed: Any, t: Any, phase: Any, inputs: Any, deadline: float
+    ) -> Command:
+        before, running = self._running, self._up_to_date(x, x_target)
+        c = running.control
+        if type(x) is np.ndarray and x.dtype is _FLOAT and x.shape == c.x.shape:
+            c.x[:] = x
         else:
-            times = _Times(started, held, elapsed, now if source.depends_on_time else given)
-            command = self._full_step(source, measured, x_target, times)
-        self._dt, self._t, self._is_running = command.dt, now, True
-        command.cpu_time = time.perf_counter() - started
-        return command
+            c.x[:] = as_measurement(x, "x", self.plant.state_names)
+        if (key := _fingerprint(x_target)) != running.target_key:
+            self._take_target(running, x_target)
+            running.target_key = key
+        if inputs is not None or c.reference.has_inputs:
+            self._take_inputs(running, inputs)
+        c.elapsed = math.nan if elapsed is None else as_positive(elapsed, "elapsed", zero=True)
+        c.t = math.nan if t is None else as_time(t)
+        c.phase = -1 if phase is None else self._phase_number(phase, c.leg_count)
+        c.deadline = deadline if running is before else math.inf
+        if self._prepared is not None and not (c.plan.exists or c.memory.has_planned):
+            running.start_from(self._prepared)
+        outcome = running.run()
+        if outcome == state.USUAL and running.recovery.race is None:
+            return Command(c.u.copy(), c.dt, c.N, "mpc", STATUSES[c.status], 0.0, running.plan())
+        if outcome == state.REFUSED:
+            self._refuse(x, x_target)
+        command = running.finish()
+        if running.agrees_with_python() and not self._exchanges_integrator(running):
+            return command
+        self._saved, self._running = running.before_step(), None
+        return self._step(x, x_target, elapsed, t, phase, inputs, math.inf)
 
-    def _full_step(self, source: Problem, measured: Array, x_target: Any, times: _Times) -> Command:
-        (started, held, elapsed, now), supervisor = times, self._supervisor
-        phase = source.phases[supervisor.memory.phase]
-        start = _where_defined(phase, measured, now) if phase.bounds_states else measured
-        ends, aim = self._posed(source, start, x_target, now)
-        before, deadline = self._planner, math.inf
-        planner = self._prepared(source, ends, aim, thorough=False)
-        if self._deadline and planner is before:
-            reserve = min(max(0.2 * self._deadline, _LEAST_RESERVE), _MOST_RESERVE)
-            deadline = started + max(self._deadline - reserve, 0.6 * self._deadline)
-        N = supervisor.advance(planner, aim, held)
-        task = self._task(ends, aim, N, deadline, supervisor.memory.phase)
-        phase = source.phases[supervisor.memory.phase]
-        window = self._window(phase, held if self._dt or elapsed is not None else None)
-        if phase.limits_rates or planner.phase(task).u_bounds is not window:
-            planner.limit_first_input(window)
-        self._before_solving(task)
-        last = supervisor.memory.active
-        active, status = self._chosen(planner, task, held)
-        is_fresh = last is None or status == "new_search"
-        if active and is_fresh and self._needs_implicit_rule(planner, task, active.plan):
-            self._is_implicit, self._planner = True, None
-            supervisor.forget_plan()
-            return self._full_step(source, measured, x_target, times)
-        command = self._command(task, phase, (active, status), elapsed)
-        self._u = clip(command.u, *window)
-        command.u = self._u.copy()
-        if phase.bounds_states or phase.state_constraints:
-            _report_violations(
-                command, phase, task.aim.starting_at(measured), supervisor.memory.scales
-            )
-        may_follow = not self._deadline and UsualStep.may_follow(source, planner, supervisor)
-        if may_follow and active and self._allows_usual_step(active.plan, None):
-            self._usual = UsualStep(source, planner, supervisor, task, x_target)
-        return command
+    def _take_target(self, running: Running, x_target: Any) -> None:
+        running.target_key = object()
+        running.control.reference.has_preview = False
+        if self._take_preview(running, x_target) is None:
+            start = as_measurement(running.control.x, "x", self.plant.state_names)
+            running.take_ends(self._ends(running.binding.problem, start, x_target))
 
-    def _window(self, phase: Phase, held: float | None) -> Bounds:
-        """Return the limits on this step's input. `held` is None if no time is known."""
-        if not phase.limits_rates or self._u is None:
-            return phase.u_bounds
-        since = self._supervisor.memory.hold_time(phase.dt_bounds) if held is None else held
-        return rate_window(self._u, since, phase.du_bounds, phase.u_bounds)
+    def _take_inputs(self, running: Running, inputs: Any) -> None:
+        raise ModelError("u_reference is for a TrackingMPC")
 
-    def _needs_implicit_rule(self, planner: Replanner, task: Task, plan: Plan) -> bool:
+    def _phase_number(self, phase: Any, count: int) -> int:
+        raise ModelError("phase is for a TimeOptimalMPC")
+
+    def _refuse(self, x: Any, x_target: Any) -> None:
+        """Name the argument that the compiled step has refused."""
+        self.plant.normalize(as_measurement(x, "x", self.plant.state_names))
+        raise ModelError("x_target must be finite")
+
+    def _exchanges_integrator(self, running: Running) -> bool:
         """Tell whether to exchange an integrator that is far off, or else warn of it once."""
-        if not plan.converged or (error := integration_error(plan)) <= FAR_OFF:
+        c = running.control
+        if not c.notes & state.FAR_OFF:
             return False
-        # An exchange compiles, for which a step with a deadline has no time.
-        if task.deadline == math.inf and implicit_twin(planner.problem):
+        # An exchange compiles, for which a step with bounded time or work has no room.
+        if c.deadline == math.inf and not c.is_bounded and implicit_twin(running.binding.problem):
+            self._is_implicit = True
             return True
         if not self._has_warned:
             self._has_warned = True
-            warnings.warn(
-                f"the integrator errs by {error:.0%} of a state's range in one interval; raise N, "
-                "or choose integrator='radau'",
-                stacklevel=4,
-            )
+            advice = "raise N, or choose integrator='radau'"
+            error = f"errs by {c.error:.0%} of a state's range in one interval"
+            warnings.warn(f"the integrator {error}; {advice}", stacklevel=_USER)
         return False
-
-    def _steady_input(self, aim: Ends) -> tuple[Array, bool]:
-        """Return the input that comes nearest to holding the target, and whether it does."""
-        return self._steady_targets()(aim.target, aim.start, aim.t_start)[1:]
-
-    def _steady_targets(self) -> SteadyTargets:
-        last = self._definition._problem(self._points_on_the_way).phases[-1]
-        if self._steady is None:
-            self._steady = SteadyTargets(last.plant)
-        if self._steady_phase is not last:
-            self._steady.u_bounds, self._steady.x_bounds = last.u_bounds, last.x_bounds
-            self._steady_phase = last
-        return self._steady
-
-    def _command(self, task: Task, phase: Phase, choice: Choice, elapsed: float | None) -> Command:
-        (active, status), memory, bounds = choice, self._supervisor.memory, phase.dt_bounds
-        if active is None:
-            u, holds = self._steady_input(task.aim)
-            u, dt = u if holds else phase.resting_input, memory.hold_time(bounds)
-            return Command(u, dt, task.N, "mpc", status, 0.0, None, _MESSAGES[status])
-        plan, message = active.plan, self._supervisor.timing.message
-        if status == "previous_plan" or (status == "optimal" and active.age > 0):
-            message = "" if status == "optimal" else _MESSAGES[status]
-            u = active.input(float(elapsed) if phase.limits_rates and elapsed else None)
-            left = float(plan.time[active.due + 1] - plan.time[0]) - active.age
-            dt, N = bounds[0] if phase.has_fixed_dt else max(left, bounds[0]), task.N
-            N += plan.N - sum(plan._counts[: memory.phase - plan._first + 1])
-            return Command(u, dt, N, "mpc", status, 0.0, plan, message)
-        dt = plan.dt
-        if status == "deadline":
-            dt, message = min(dt, memory.hold_time(bounds)), _MESSAGES[status]
-        if status in ("softened", "deadline", "outside_bounds"):
-            # Such a plan may stand still, and the loop's clock must go on.
-            dt = max(dt, 0.1 * memory.hold_time(bounds), bounds[0])
-        return Command(
-            plan._first_input(), min(dt, bounds[1]), plan.N, "mpc", status, 0.0, plan, message
-        )
-
-
-def _where_defined(phase: Phase, x: Array, t: float) -> Array:
-    """Return the state, or the nearest within its bounds if the dynamics are undefined at it."""
-    if phase.admits(x):
-        return x
-    rates = phase.rates(x[:, None], phase.resting_input[:, None], t)
-    return x if np.isfinite(rates).all() else np.clip(x, *phase.x_bounds)
-
-
-def _report_violations(command: Command, phase: Phase, ends: Ends, scales: Array) -> None:
-    """Make a command say so if the measured state breaks a bound or a constraint."""
-    said = [f"The measured state breaks {term.name!r}." for term, _ in broken_at_start(phase, ends)]
-    if names := ", ".join(outside_bounds(phase, ends.start, scales)):
-        said.insert(0, f"The measured {names} is outside x_bounds.")
-    if said:
-        command.message = " ".join([*said, command.message]).strip()
-        command.status = "outside_bounds" if command.status == "optimal" else command.status

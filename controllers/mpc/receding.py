@@ -7,8 +7,9 @@ from typing import Any
 from ...hypergraph import ModelError
 from ..planning.optimal_control import OptimalControl
 from ..planning.solvable import Solvable
+from ..problem.problem import Problem
+from ..step.state import Settings
 from .loop import Loop
-from .timing import Receding, Timing
 
 
 class MPC(Loop):
@@ -42,8 +43,8 @@ class MPC(Loop):
 
     problem = property(lambda self: self._definition, doc="The problem that each step solves.")
 
-    def _new_timing(self) -> Timing:
-        return Receding(searches=True)
+    def _configure(self, settings: Settings, problem: Problem) -> None:
+        settings.searches = True
 
 
 def _forwarded(name: str) -> Any:
@@ -61,7 +62,6 @@ class Preset(Loop):
     """
 
     _definition: OptimalControl
-    _rehearses_search = False
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.plant.name!r}, N={self.N}, dt={self.dt:g})"
@@ -102,5 +102,5 @@ class Preset(Loop):
         """Remove what `add_stage_edge` or `add_terminal_edge` has added."""
         self._definition.remove_edge(term)
 
-    def _new_timing(self) -> Timing:
-        return Receding(searches=False)
+    def _configure(self, settings: Settings, problem: Problem) -> None:
+        """Keep the horizon as it is, and begin with the straight line."""

@@ -7,26 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from ...hypergraph import ModelError
-from ...hypergraph.arguments import Array, as_count, as_positive
-from ..command import Command
+from ...hypergraph import ModelError, inequality
+from ...hypergraph.arguments import Array, as_count, as_positive, as_vector, by_label
 from ..planning.optimal_control import check_size
 from ..planning.solvable import Solvable, as_via
-from ..problem.phase import Phase
-from ..problem.plan import Plan
+from ..problem.parameters import Parameter
+from ..problem.phase import Phase, finite_limits
 from ..problem.problem import Ends, Problem
-from .adaptation import Adaptation, Shrinking
-from .landing import Landing
+from ..problem.terms import Term, stage
+from ..step import state
+from ..step.binding import Written
+from ..step.describing import LANDING
+from ..step.state import Settings
+from .adaptation import Adaptation, ConstantN, EstimateN, LinearSearch, Shrinking
 from .loop import Loop
-from .memory import ON_PLAN
-from .replanner import Replanner
-from .resting import Resting
-from .supervisor import Choice, has_arrived
-from .task import Task
-from .timing import FewestSteps, Shortening, Timing
-from .watchdog import Watchdog
 
-_NOT_CLOSER = "The loop is not getting closer to its target; the model may be off, see margin."
+_RULES = {
+    Shrinking: state.SHRINKING,
+    ConstantN: state.CONSTANT,
+    EstimateN: state.ESTIMATE,
+    LinearSearch: state.LINEAR_SEARCH,
+}
 
 
 class TimeOptimalMPC(Loop):
@@ -103,7 +104,8 @@ class TimeOptimalMPC(Loop):
         adaptation = Shrinking() if adaptation is None else adaptation
         if isinstance(adaptation, type) or not isinstance(adaptation, Adaptation):
             raise ModelError(f"adaptation must be an object with next_N(N, dt), not {adaptation!r}")
-        self._adaptation, longest = adaptation, max(stated.counts)
+        self._adaptation = adaptation
+        longest = max(stated.counts)
         if N_max is None:
             N_max = getattr(adaptation, "N_max", longest + min(3 * longest, 1000))
         self._N_max = most = check_size(plant, N_max, "N_max")
@@ -114,12 +116,10 @@ class TimeOptimalMPC(Loop):
             raise ModelError(
                 f"N_min = {self.N_min} exceeds the problem's N, {N}, or N_max, {N_max}"
             )
-        self._resting = None if tolerance is None else Resting(tolerance, plant.state_names)
-        self._without_reserve: Problem | None = None
+        self._tolerance = None if tolerance is None else _as_tolerance(tolerance, plant.state_names)
         self._margin = as_positive(margin, "margin", zero=True)
         if self._margin >= 1:
             raise ModelError(f"margin must be a share below 1, such as 0.1, not {margin!r}")
-        self._landing = Landing(plant.n_inputs)
         super().__init__(problem, deadline, iterations)
         if self._via:
             stated.ends(np.full(plant.n_states, np.nan), None, self._via)
@@ -133,84 +133,68 @@ class TimeOptimalMPC(Loop):
     N_max = property(lambda self: self._N_max, doc="The longest horizon.")
     margin = property(lambda self: self._margin, doc="The share of the inputs kept in reserve.")
 
-    @property
-    def tolerance(self) -> Array | None:
-        """How near the target the controller rests, in each state."""
-        return None if self._resting is None else self._resting.tolerance
+    tolerance = property(lambda self: self._tolerance, doc="How near the target it rests.")
 
-    def reset(self, last_input: Any = None) -> None:
-        """Start again at time 0, with a fresh horizon. Rate limits hold against `last_input`."""
-        super().reset(last_input)
-        self._watchdog, self._watched, self._is_stuck = Watchdog(), b"", False
+    def _configure(self, settings: Settings, problem: Problem) -> None:
+        settings.arrives = settings.searches = settings.watches = True
+        settings.N_min, settings.finishes = self._N_min, self._finishes
+        settings.margin, settings.rests = self._margin, self._tolerance is not None
+        if self._tolerance is not None:
+            settings.tolerance[:] = self._tolerance
+        # A discrete plant takes the fewest steps, whatever the rule.
+        rule: Any = self._adaptation if problem.has_free_time else Shrinking()
+        settings.rule = _RULES.get(type(rule), state.OWN_RULE)
+        if settings.rule in (state.ESTIMATE, state.LINEAR_SEARCH):
+            settings.dt_ref, settings.hysteresis = rule.dt_ref, rule.hysteresis
 
-    def _new_timing(self) -> Timing:
-        if self._definition._problem(self._points_on_the_way).has_free_time:
-            return Shortening(self._adaptation, self._N_min, self.N_max, self._finishes)
-        return FewestSteps(self._N_min, self.N_max, searches=True)
+    def _capacity(self, problem: Problem) -> int:
+        """Return the longest horizon that can occur, which spares memory."""
+        is_unlimited = all(phase.dt_bounds[1] == np.inf for phase in problem.phases)
+        never_grows = is_unlimited and type(self._adaptation) in (Shrinking, ConstantN)
+        return max(problem.counts) if never_grows else self._N_max
 
-    def _derived(self, problem: Problem) -> Problem:
-        if max(problem.counts) > self.N_max:
-            problem = Problem(problem.phases, tuple(min(N, self.N_max) for N in problem.counts))
-        problem = self._landing.added_to(problem)
-        if not self._margin:
-            return problem
-        self._without_reserve = problem
-        return problem.mapped(self._with_reserve)
+    def _derived(self, problem: Problem) -> tuple[Problem, Written]:
+        counts = tuple(min(N, self._N_max) for N in problem.counts)
+        *earlier, last = problem.phases
+        if not last.limits_rates:
+            return problem if counts == problem.counts else Problem(problem.phases, counts), {}
+        term = _landing(last)
+        last = replace(last, terms=(*last.terms, term))
+        return Problem((*earlier, last), counts), {"landing": term.arguments[2]}  # type: ignore[dict-item]
 
-    def _with_reserve(self, phase: Phase) -> Phase:
-        rest = phase.resting_input
-        lower, upper = (rest + (1 - self._margin) * (side - rest) for side in phase.u_bounds)
-        return replace(phase, u_bounds=(lower, upper))
+    def _ends(self, problem: Problem, start: Array, x_target: Any) -> Ends:
+        return problem.ends(start, x_target, self._via)
 
-    def _posed(self, problem: Problem, start: Array, x_target: Any, t: float) -> tuple[Ends, Ends]:
-        ends = problem.ends(start, x_target, self._via, t, passed=self._supervisor.memory.phase)
-        return ends, ends
+    def _phase_number(self, phase: Any, count: int) -> int:
+        return as_count(phase, "phase", 0, count - 1)
 
-    def _before_solving(self, task: Task) -> None:
-        if self._definition._problem(self._points_on_the_way).phases[-1].limits_rates:
-            u, holds = self._steady_input(task.aim)
-            self._landing.aim(u if holds and not np.isnan(task.aim.target).any() else None)
 
-    def _chosen(self, planner: Replanner, task: Task, held: float) -> Choice:
-        supervisor, phase = self._supervisor, planner.phase(task)
-        if self._resting is not None:
-            if self._resting.is_due(phase, task, supervisor.memory.active):
-                supervisor.forget_plan()
-                self._watchdog.restart()
-                return None, "optimal"
-            task = self._resting.widened(planner.problem.phases[-1], task)
-        if self._finishes and phase.dt_bounds[0] and self._can_stay(phase, task):
-            return None, "optimal"
-        planner.without_reserve = self._without_reserve
-        active, status = supervisor.choose(planner, task)
-        target = task.aim.target.tobytes()
-        if (active is None and status == "optimal") or target != self._watched:
-            self._watchdog.restart()
-        self._watched, self._is_stuck = target, False
-        arrives = active is not None and active.status != "softened"
-        if self._watchdog.is_stuck(active.time_left if active and arrives else None, held):
-            gaps = np.abs(phase.plant.difference(task.aim.start, task.aim.target))
-            is_near = not (gaps > 2 * ON_PLAN * supervisor.memory.scales).any()
-            self._is_stuck = not self._watchdog.excuses(is_near, held)
-        return active, status
+def _landing(phase: Phase) -> Term:
+    """Return the condition that the rate limits let the steady input follow a plan's last input.
 
-    def _allows_usual_step(self, plan: Plan, held: float | None) -> bool:
-        if held is not None:
-            return not self._watchdog.is_stuck(plan.tf, held)
-        return not (self._is_stuck or self._resting or self._margin)
+    A plan that arrived on a saturated input would be carried past its target, time after time.
+    """
+    limits = finite_limits(phase.du_bounds)
+    sides = tuple((i, sign) for i, sign, _ in limits)
 
-    def _can_stay(self, phase: Phase, task: Task) -> bool:
-        """Tell whether the state is at a target that its steady input holds.
+    @inequality(linear=True, name=LANDING)
+    def lands(u: Any, dt: Any, steady: Any, rates: Any) -> Any:
+        # The last entry of `steady` switches the rows on, or else keeps them from their limit.
+        return [
+            steady[-1] * sign * (steady[i] - u[i] - rates[k] * dt) + steady[-1] - 1.0
+            for k, (i, sign) in enumerate(sides)
+        ]
 
-        A plan of several ticks could leave it and return, at no cost.
-        """
-        is_there = has_arrived(phase, task.ends, self._supervisor.memory)
-        return is_there and not phase.plant.dt and self._steady_input(task.aim)[1]
+    steady = Parameter("steady input", np.zeros(phase.plant.n_inputs + 1))
+    arguments = stage.u, stage.dt, steady, Parameter("du_bounds", [rate for _, _, rate in limits])
+    return Term(phase.shared((LANDING, sides), lands.frozen), arguments, LANDING, True)
 
-    def _command(self, task: Task, phase: Phase, choice: Choice, elapsed: float | None) -> Command:
-        command = super()._command(task, phase, choice, elapsed)
-        if self._is_stuck:
-            command.message = f"{_NOT_CLOSER} {command.message}".strip()
-            if command.status in ("optimal", "unfinished"):
-                command.status = "no_progress"
-        return command
+
+def _as_tolerance(given: Any, names: tuple[str, ...]) -> Array:
+    listed = by_label(given, "tolerance", names, None) if isinstance(given, dict) else given
+    options: dict[str, Any] = {"missing": np.inf, "broadcast": True, "finite": False}
+    tolerance = as_vector(listed, "tolerance", len(names), **options)
+    if not (tolerance > 0).all():
+        raise ModelError(f"tolerance must be positive, not {given!r}")
+    tolerance.flags.writeable = False
+    return tolerance

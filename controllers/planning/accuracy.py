@@ -15,7 +15,6 @@ from ...hypergraph.slopes import slopes
 from ..problem.integrators import RK4, RungeKutta
 from ..problem.layout import Layout
 from ..problem.phase import Phase
-from ..problem.plan import result_of
 from ..problem.result import Result
 from ..problem.stepping import Lanes, take_step
 
@@ -24,6 +23,9 @@ FAR_OFF = 0.03
 # RK4 is stable while dt times the rate of the fastest mode stays below 2.78.
 STABLE = 2.78
 _LANES = 64
+# The tasks of `compare`. With the second, errors add up for as long as all inputs are on their
+# bounds, since feedback cannot correct them there and an unstable plant magnifies them.
+BY_INTERVAL, ALONG_SATURATION = range(2)
 
 
 class Comparison(Struct):
@@ -38,6 +40,8 @@ class Comparison(Struct):
     dt_stride: int
     t: float
     sizes: Floats  # the states' scales, and then their ranges
+    lower: Floats  # of the inputs
+    upper: Floats
     error: float
 
     def locate(self, layout: Layout, N: int) -> None:
@@ -48,7 +52,16 @@ class Comparison(Struct):
 
 
 @scalar_loops
-def _load(c: Comparison, first: int) -> None:
+def _is_saturated(c: Comparison, k: int) -> bool:
+    saturated = True
+    for i in range(c.lanes.inputs):
+        u = c.values[c.u + k * c.lanes.inputs + i]
+        saturated &= min(u - c.lower[i], c.upper[i] - u) < 1e-6 * abs(u)
+    return saturated
+
+
+@scalar_loops
+def _load(c: Comparison, first: int, carries: bool) -> None:
     s = c.lanes
     inputs = tail(s.point, (s.timed + s.states) * s.stride)
     for lane in range(s.count):
@@ -56,7 +69,7 @@ def _load(c: Comparison, first: int) -> None:
         dt = c.values[c.dt + k * c.dt_stride]
         s.t[lane], s.dt[lane] = c.t, dt / 2
         c.t += dt
-        for i in range(s.states):
+        for i in range(0 if carries else s.states):
             s.x[i * s.stride + lane] = c.values[c.x + k * s.states + i]
         for i in range(s.inputs):
             inputs[i * s.stride + lane] = c.values[c.u + k * s.inputs + i]
@@ -73,9 +86,10 @@ def compare(c: Comparison, task: int) -> int:
         # A state that is the same at all nodes may well move between them.
         c.sizes[i] = max(high - low, 0.2 * c.sizes[i])
     c.error = 0.0
-    for first in range(0, c.N, _LANES):
-        s.count = min(_LANES, c.N - first)
-        _load(c, first)
+    lanes = s.stride if task == BY_INTERVAL else 1
+    for first in range(0, c.N, lanes):
+        s.count = min(lanes, c.N - first)
+        _load(c, first, task == ALONG_SATURATION and first > 0 and _is_saturated(c, first))
         take_step(s)
         take_step(s)
         for i in range(s.states):
@@ -86,14 +100,21 @@ def compare(c: Comparison, task: int) -> int:
     return 0
 
 
+def comparison_for(phase: Phase, lanes: int) -> Comparison:
+    """Return a comparison that takes so many intervals at a time, and has no plan yet."""
+    c = Comparison()
+    c.lanes = Lanes()
+    c.lanes.prepare(phase, RK4, lanes)
+    c.reserve(phase.plant.n_states, "sizes")
+    c.reserve(phase.plant.n_inputs, "lower upper")
+    return c
+
+
 class _Comparer:
     """A phase's comparison, for one thread."""
 
     def __init__(self, phase: Phase) -> None:
-        self._comparison = c = Comparison()
-        c.lanes = Lanes()
-        c.lanes.prepare(phase, RK4, _LANES)
-        c.reserve(phase.plant.n_states, "sizes")
+        self._comparison = comparison_for(phase, _LANES)
         self._routine: Any = None
 
     def error(self, phase: Phase, result: Result, k: int, t: float) -> float:
@@ -114,21 +135,21 @@ class _Comparer:
         return c.error
 
 
-def _is_explicit(phase: Phase) -> bool:
+def is_explicit(phase: Phase) -> bool:
+    """Tell whether a phase has an explicit Runge-Kutta rule."""
     return type(phase.integrator) is RungeKutta and phase.plant.dt is None
 
 
-def integration_error(result: Any) -> float:
+def integration_error(result: Result) -> float:
     """Return the largest error of an explicit rule in one interval, as a share of a state's range.
 
     It is 0 for an implicit rule, which no explicit one can judge on a stiff plant.
     """
-    result = result if isinstance(result, Result) else result_of(result)
     worst, t = 0.0, result.ends.t_start
     for k, phase in enumerate(result.phases):
         if k:
             t += result.layouts[k - 1].duration(result.solution.values, result.counts[k - 1])
-        if _is_explicit(phase):
+        if is_explicit(phase):
             worst = max(worst, phase.scratch(_Comparer).error(phase, result, k, t))
     return worst
 
@@ -153,7 +174,7 @@ def is_stiff_at_ends(result: Result, phases: tuple[Phase, ...] | None = None) ->
     are those of `phases`, or else the result's own.
     """
     for phase, leg in zip(phases or result.phases, result.path(False), strict=True):
-        if _is_explicit(phase):
+        if is_explicit(phase):
             rest = phase.resting_input
             limits = [np.where(np.isfinite(u), u, rest) for u in phase.u_bounds]
             for x, u in itertools.product(leg.states[[0, -1]], [rest, *limits]):

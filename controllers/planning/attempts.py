@@ -27,15 +27,12 @@ class Variant(NamedTuple):
         Radau stands in for each integrator that the user has left open.
     relaxed : bool
         The components of a target that conserved quantities imply are left free.
-    soft : bool
-        The target and the limits on states may be missed, at a price.
     grid : {"stated", "coarse", "steps"}
         On a "coarse" grid, another N covers the same time. With "steps", dt keeps its bounds.
     """
 
     implicit: bool = False
     relaxed: bool = False
-    soft: bool = False
     grid: Literal["stated", "coarse", "steps"] = "stated"
 
 
@@ -48,7 +45,6 @@ def described(variant: Variant) -> str:
     changes = {
         "Radau": variant.implicit,
         "implied components free": variant.relaxed,
-        "softened": variant.soft,
         "coarse grid": variant.grid == "coarse",
     }
     return ", ".join(name for name, applies in changes.items() if applies) or "as stated"
@@ -63,9 +59,8 @@ class Attempt(NamedTuple):
         What the guess is, for `Plan.attempts`.
     solver : Solver, optional
         By default the planner's first.
-    floor, ceiling : float
-        In shares of the guess's dt: what a cold solve keeps at first, and what a softened one
-        stays below.
+    floor : float
+        The share of the guess's dt that a cold solve keeps at first.
     ends : Ends, optional
         The stated ends written another way, such as with an angle one turn further.
     """
@@ -76,7 +71,6 @@ class Attempt(NamedTuple):
     solver: Solver | None = None
     floor: float = FLOOR
     ends: Ends | None = None
-    ceiling: float = 2.0
 
 
 # A strategy yields attempts that may run side by side, is sent their results, and returns one.

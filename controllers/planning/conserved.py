@@ -291,12 +291,3 @@ class Conserved:
         if all(slack is None for slack in slacks):
             return _Implications()
         return _Implications((None, *slacks), tuple(roundings), objections[0] if objections else "")
-
-
-class Redundancy(Conserved):
-    """The controllers still call this."""
-
-    def relaxed(self, ends: Ends, measured: bool = False) -> Ends:
-        """Return the ends with slack."""
-        slack = self._implications(ends.starting_at(np.nan_to_num(ends.target))).slack
-        return ends._replace(slack=slack) if slack else ends

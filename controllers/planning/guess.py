@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...hypergraph import ModelError
-from ...hypergraph.arguments import Array, as_positive, as_vector
-from ..problem.bounds import by_position
+from ...hypergraph.arguments import Array, as_positive, as_vector, by_label
 from ..problem.grids import shares
 from ..problem.problem import Ends, Problem
 from ..problem.trajectory import Path, Trajectory
@@ -47,7 +46,7 @@ class Guess:
 def _rows(given: Any, name: str, names: Sequence[str]) -> list[Array]:
     """Return a row per component, with NaN for what is unknown."""
     if given is None or isinstance(given, dict):
-        given = by_position(given or {}, name, names, None)
+        given = by_label(given or {}, name, names, None)
     try:
         rows = [np.array(row, dtype=np.float64).ravel() for row in given]
     except (TypeError, ValueError):

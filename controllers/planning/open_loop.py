@@ -14,11 +14,11 @@ from ..problem.plan import Plan, result_of
 from ..problem.problem import Ends, Problem
 from ..problem.result import Result
 from ..progress import Progress
-from .attempts import AS_STATED, Variant, implicit_twin, is_implicit  # noqa: F401
+from .attempts import AS_STATED, Variant, is_implicit
 from .explanation import broken_at_start, explained
 from .guess import Guess, adopted
 from .line import straight_line
-from .planner import Planner, without_second_solver  # noqa: F401
+from .planner import Planner
 from .race import Race, Strategy
 from .scales import estimate_scales
 from .search import search

@@ -14,14 +14,13 @@ from ..problem.horizon import Horizon
 from ..problem.layout import MULTIPLIERS
 from ..problem.problem import Ends, Problem
 from ..problem.result import AttemptReport, Result
-from ..problem.softening import Softening
 from ..problem.trajectory import Path
 from .accuracy import is_stiff_at_ends
 from .attempts import Attempt, Variant, described, implicit_twin, on_grid
 from .conserved import Conserved
 from .judge import judged
 from .line import straight_line
-from .solving import program_of, solve_softened, solves
+from .solving import program_of, solves
 
 _MOST_GRAPHS = 64
 # An evaluation through Python takes this many times as long.
@@ -59,7 +58,6 @@ class Planner:
         self.seconds_per_solve = 0.0
         self._given_solver, self._capacity = solver, capacity or problem.counts[0]
         self._horizons: dict[Any, Horizon] = {}
-        self._softenings: dict[bool, Softening] = {}
         self._work: dict[bool, tuple[float, bool]] = {}
         self._version: Any = None
 
@@ -101,23 +99,15 @@ class Planner:
         shrinks = shrinks and counts[0] <= self._capacity
         if shrinks:
             counts = (self._capacity, *counts[1:])
-        key = (variant.implicit, variant.soft, variant.grid, counts, ends.key(), thread)
+        key = (variant.implicit, variant.grid, counts, ends.key(), thread)
         if (horizon := self._horizons.get(key)) is None:
             if len(self._horizons) > _MOST_GRAPHS:
                 self._horizons.clear()
-            problem = (
-                self._softening(variant).problem if variant.soft else self.problem_for(variant)
-            )
-            problem = on_grid(problem, variant, counts)
+            problem = on_grid(self.problem_for(variant), variant, counts)
             horizon = Horizon(problem, guess, ends, self._capacity if shrinks else None)
             self._horizons[key] = horizon
         horizon.fit(guess)
         return horizon
-
-    def _softening(self, variant: Variant) -> Softening:
-        if variant.implicit not in self._softenings:
-            self._softenings[variant.implicit] = Softening(self.problem_for(variant))
-        return self._softenings[variant.implicit]
 
     def carry_out(
         self, attempt: Attempt, ends: Ends, deadline: float, thread: int = 0
@@ -125,11 +115,6 @@ class Planner:
         """Return the judged result of an attempt, and a report on each of its solves."""
         variant, solver = attempt.variant, attempt.solver or self.solver
         horizon = self.horizon(variant, attempt.guess, ends, thread)
-        if variant.soft:
-            hard = self.horizon(variant._replace(soft=False), attempt.guess, ends, thread)
-            softening = self._softening(variant)
-            result = solve_softened(horizon, hard, softening, solver, attempt, ends, deadline)
-            return result, [_report(attempt.name, variant, result)]
         *earlier, (name, result) = solves(horizon, solver, attempt, ends, deadline)
         # A coarse grid only ranks the optima. What comes of it is judged on the stated one.
         if variant.grid != "coarse":
@@ -172,34 +157,3 @@ def _stage_work(horizon: Horizon) -> float:
     operations = len(routine.tape.nodes) if routine.tape else 1000
     rows = sum(s.width for s in series.values() if s.flat == MULTIPLIERS and s.surplus is not None)
     return (defects + m + 2) ** 2 + 15 + operations * (n + m) / 12 + 10 * (rows - defects)
-
-
-# The controllers still call these.
-def solve_from(
-    horizon: Any, solver: Any, guess: Any, ends: Any, deadline: float = np.inf, floor: float = 0.1
-) -> Any:
-    """Solve from a guess on a given graph."""
-    from ..problem.plan import Plan
-
-    horizon.fit(guess)
-    attempt = Attempt("plan", guess, Variant(), floor=floor)
-    *earlier, (_, result) = solves(horizon, solver, attempt, ends, deadline)
-    for _, found in earlier:
-        result = result.charged_with(found)
-    return Plan.of(result)
-
-
-def solve_once(*arguments: Any) -> Any:
-    """Solve with given scales."""
-    from ..problem.plan import Plan
-    from .solving import solve_once
-
-    return Plan.of(solve_once(*arguments))
-
-
-def after(earlier: Any, plan: Any) -> Any:
-    """Charge a plan with the effort of the solve that led to it."""
-    plan.solution.iterations += earlier.solution.iterations
-    plan.solution.total_time += earlier.solution.total_time
-    plan.solution.derivative_time += earlier.solution.derivative_time
-    return plan

@@ -57,7 +57,7 @@ class Race:
     reports : list of AttemptReport
         Every solve so far, in order.
     best, best_as_stated : Result or None
-        The cheapest result that has converged and was not softened: on any grid, and as judged.
+        The cheapest result that has converged: on any grid, and as judged.
     latest : Result or None
         The result that came in last, which may be one that a deadline cut short.
     search : SearchReport or None
@@ -167,7 +167,7 @@ class Race:
         iterations = result.solution.iterations + _OVERHEAD
         factor = _cost_of_iteration(attempt.solver or self.planner.solver)
         self._iterations[attempt.variant.implicit] += iterations * factor * result.N
-        if result.converged and not attempt.variant.soft:
+        if result.converged:
             self.best = _cheaper(self.best, result)
             if attempt.variant.grid != "coarse":
                 self.best_as_stated = _cheaper(self.best_as_stated, result)
@@ -184,10 +184,8 @@ class Race:
                     outcomes[k] = planner.carry_out(attempt, ends, deadline, thread)
 
         pays = planner.seconds_per_solve > _WORTH_A_THREAD and not planner.calls_python(self.ends)
-        # The softened problem has one set of prices, and IPOPT holds the interpreter's lock.
-        pays = pays and not any(
-            a.variant.soft or isinstance(a.solver, Ipopt) for a in attempts.values()
-        )
+        # IPOPT holds the interpreter's lock.
+        pays = pays and not any(isinstance(a.solver, Ipopt) for a in attempts.values())
         others = min(_threads.most, _cores(), len(attempts)) - 1 if pays else 0
         with ThreadPoolExecutor(max(others, 1)) as pool:
             futures = [pool.submit(work, thread + 1) for thread in range(others)]

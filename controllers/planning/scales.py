@@ -24,7 +24,7 @@ _PROBES = 16
 # A guess may be too quick by up to 1.5 to this power.
 STRETCHINGS = 12
 # The share of its reach that a state is expected to use, in a guess and in a feasible path.
-COLD_SHARE, _SOLVED_SHARE = 0.25, 0.05
+COLD_SHARE, SOLVED_SHARE = 0.25, 0.05
 # A state that covers less than this share of its reach moves by mere noise.
 _STILL = 1e-3
 # Scales are out of proportion if nonlinear terms would carry a state so many times as far again.
@@ -247,7 +247,7 @@ class _Estimator:
             s.params = params if guess.params is None or not phase.param_bounds else guess.params
         s.kernel, s.N, s.t_start = self._code.address, len(guess.steps), t_start
         s.steps, s.x, s.u = map(np.ascontiguousarray, guess[:3])
-        s.share = _SOLVED_SHARE if solved else COLD_SHARE
+        s.share = SOLVED_SHARE if solved else COLD_SHARE
         stretchings = 0 if solved or guess.series or phase.has_fixed_dt else STRETCHINGS
         with interruptible(self._code.calls_python):
             survey(s, stretchings)

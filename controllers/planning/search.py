@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,6 @@ from .attempts import FLOOR, Attempt, Attempts, Variant
 from .findings import Findings, keep, ranked
 from .guess import regridded
 from .line import straight_line
-from .planner import Planner, solve_from
 from .race import Race
 from .starts import LANES, LIKELY, Starts
 from .strategies import with_second_solver
@@ -287,36 +286,3 @@ def _for_cost(optimum: Result, problem: Problem) -> Path:
     factor = 2 * leg.steps.mean()
     series = {key: s._replace(rows=factor * s.rows) for key, s in leg.series.items()}
     return (leg._replace(series=series),)
-
-
-# The controllers still call these.
-class Options(NamedTuple):
-    """How to search."""
-
-    effort: float = 1.0
-    deadline: float = math.inf
-
-
-class Search:
-    """The search on a controller's graph."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._planners: dict[Any, Planner] = {}
-
-    def run(self, horizon: Any, solver: Solver, ends: Any, options: Options) -> Any:
-        """Search at the horizon's present shape."""
-        key = horizon.first, horizon.N, solver
-        if key not in self._planners:
-            self._planners[key] = Planner(self._problem.from_phase(*key[:2]), solver)
-        planner = self._planners[key]
-        race = Race(planner, ends, search, options.effort)
-        result = race.run(options.deadline) or race.best or race.latest
-        counts = planner.problem.counts
-        path = result.path() if result else straight_line(planner.problem, ends, counts, 1.0)
-        if result and any(leg.fields for leg in path) != any(l_.fields for l_ in horizon.layouts):
-            path = result.path(False)
-        path = regridded(path, planner.problem, counts)
-        plan = solve_from(horizon, solver, path, ends, options.deadline)
-        plan.search = race.search
-        return plan

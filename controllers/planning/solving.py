@@ -14,7 +14,6 @@ from ...solvers.workspace import Workspace
 from ..problem.horizon import Horizon
 from ..problem.problem import Ends
 from ..problem.result import Result
-from ..problem.softening import Softening
 from ..problem.trajectory import Path, Scales
 from .attempts import Attempt
 from .scales import estimate_scales, plainly_suit
@@ -89,7 +88,7 @@ def _floors(horizon: Horizon, attempt: Attempt) -> Ranges:
     """Keep dt from collapsing in a cold solve: at dt = 0 no input has any effect, a dead end."""
     floors = {}
     if attempt.guess[0].series is None:
-        for k, phase in enumerate(horizon.problem.phases[horizon.first :]):
+        for k, phase in enumerate(horizon.problem.phases):
             floor = attempt.floor * attempt.guess[k].steps.item(0)
             shortest, longest = phase.dt_bounds
             if shortest < floor < longest:
@@ -136,48 +135,6 @@ def _with_some_time(result: Result) -> Path:
         if not (leg.steps > 0).all() and not leg.steps.mean() >= least:
             path[k] = leg._replace(steps=np.full(len(leg.steps), least))
     return tuple(path)
-
-
-def solve_softened(
-    horizon: Horizon,
-    hard: Horizon,
-    softening: Softening,
-    solver: Solver,
-    attempt: Attempt,
-    ends: Ends,
-    deadline: float,
-) -> Result:
-    """Solve on the graph of a softened problem. Its prices follow the cost on the `hard` one."""
-    guess, ranges = attempt.guess, {}
-    scales = estimate_scales(hard.problem, guess, ends)
-    for k, phase in enumerate(horizon.problem.phases[horizon.first :]):
-        # Violations cost only at grid points, so very long intervals would step over them.
-        shortest, longest = phase.dt_bounds
-        ranges[k] = shortest, min(attempt.ceiling * max(guess[k].steps[0], shortest), longest)
-    size = _cost_size(hard, solver, guess, ends, scales)
-    horizon.set_slack_scale(size)
-    hard_ends = softening.aim(ends, scales, size)
-    with dt_within(horizon, ranges):
-        result = solve_once(horizon, solver, guess, hard_ends, scales, deadline)
-    return result._replace(ends=ends)
-
-
-def _cost_size(
-    horizon: Horizon, solver: Solver, guess: Path, ends: Ends, scales: tuple[Scales, ...]
-) -> float:
-    """Return the cost of a guess, and what a typical change of every variable would add to it."""
-    phases = horizon.problem.phases
-    if not any(phase.has_other_costs for phase in phases):
-        rows = zip(phases, guess, scales, strict=True)
-        return sum(p.time_weight * len(leg.steps) * s.dt for p, leg, s in rows) or 1.0
-    horizon.load(guess, ends)
-    horizon.set_scales(scales)
-    program = program_of(horizon, solver)
-    program.load()
-    if not program.evaluate(1):
-        return 1.0
-    p = program.arrays
-    return abs(p.cost) + float(np.abs(p.gradient[: p.n]) @ p.scale[p.component[: p.n]]) or 1.0
 
 
 def program_of(horizon: Horizon, solver: Solver) -> Program:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 
 from ..problem.problem import Ends, Problem
 from ..problem.result import Result
+from ..problem.trajectory import Path
 from .attempts import Attempt, Attempts, Variant
 from .guess import bent_to, regridded
 from .inverse import inputs_for
@@ -61,6 +63,29 @@ def on_steps(race: Race, variant: Variant, counts: Counts, near: Result | None) 
             return result
     (result,) = yield [Attempt("line", line, variant, solver)]
     return result
+
+
+def walk(race: Race, variant: Variant, least: int, most: int) -> Attempts:
+    """Move N by one until it is the smallest that is feasible, as TOMPC does.
+
+    The result is charged with all the solves.
+    """
+    problem, variant = race.planner.problem, variant._replace(grid="steps")
+    line = straight_line(problem, race.ends, problem.counts, 1.0)
+    dt, tried = line[0].steps[0], list[Result]()
+
+    def solve(path: Path, N: int) -> Attempts:
+        leg = path[0].resample(np.full(N, 1 / N))._replace(steps=np.full(N, dt))
+        tried.extend((yield [Attempt("line" if path is line else "longer plan", (leg,), variant)]))
+        return tried[-1]
+
+    best = yield from solve(line, problem.counts[0])
+    while best.converged and best.N > least and tried[-1] is best:
+        shorter = yield from solve(best.path(), best.N - 1)
+        best = shorter if shorter.converged else best
+    while best.status not in ("converged", "invalid_number", "time_limit") and best.N < most:
+        best = yield from solve(line, best.N + 1)
+    return functools.reduce(Result.charged_with, (r for r in tried if r is not best), best)
 
 
 def _is_better(result: Result, best: Result) -> bool:

@@ -33,13 +33,6 @@ def from_path(race: Race, variant: Variant, path: Path, name: str = "plan") -> A
     return (yield from with_second_solver(race, attempt, result))
 
 
-def softened(race: Race, variant: Variant, path: Path, room: float = 1.0) -> Attempts:
-    """Solve with soft limits and ends. `room` multiplies the limit on an interval's length."""
-    attempt = Attempt("plan", path, variant._replace(soft=True, relaxed=False))
-    (result,) = yield [attempt._replace(ceiling=room * attempt.ceiling)]
-    return result
-
-
 def from_line(race: Race, variant: Variant, tf: float | None = None) -> Attempts:
     """Solve from the straight line, and again with a likely duration if `tf` says nothing."""
     problem, ends = race.planner.problem, race.ends

@@ -10,42 +10,27 @@ from typing import Any
 import numpy as np
 
 from ...hypergraph import ModelError
-from ...hypergraph.arguments import Array, as_bounds, as_vector
+from ...hypergraph.arguments import Array, as_bounds, as_vector, by_label
 from ...plants import Plant
 from .phase import Bounds
-
-
-def by_position(given: Mapping[Any, Any], name: str, names: Sequence[str], missing: Any) -> Any:
-    """Return a list from a dict whose keys are names or indices."""
-    items = len(names) * [missing]
-    for key, value in given.items():
-        is_index = isinstance(key, int | np.integer) and 0 <= key < len(names)
-        if not is_index and key not in names:
-            raise ModelError(f"{name} names {key!r}, which is none of {list(names)}")
-        items[key if is_index else names.index(key)] = value
-    return items
 
 
 def as_state(given: Any, name: str, names: Sequence[str]) -> Array:
     """Return a state with NaN for each component that is None or not named."""
     if given is None:
         return np.full(len(names), math.nan)
-    if isinstance(given, dict):
-        given = by_position(given, name, names, None)
-    return as_vector(given, name, len(names), missing=math.nan)
+    return as_vector(given, name, names, missing=math.nan)
 
 
 def as_measurement(given: Any, name: str, names: Sequence[str]) -> Array:
     """Return a state that has no free component."""
-    if isinstance(given, dict):
-        given = by_position(given, name, names, None)
-    return as_vector(given, name, len(names))
+    return as_vector(given, name, names)
 
 
 def as_named_bounds(given: Any, name: str, names: Sequence[str]) -> Bounds:
     """Return read-only limits from a pair, a dict of pairs, or a `scipy.optimize.Bounds`."""
     if isinstance(given, Mapping):
-        pairs = zip(by_position(given, name, names, None), names, strict=True)
+        pairs = zip(by_label(given, name, names, None), names, strict=True)
         limits = [as_bounds(pair, f"{name}[{key!r}]", 1) for pair, key in pairs]
         given = np.array(limits).reshape(-1, 2).T
     elif hasattr(given, "lb") and hasattr(given, "ub"):
@@ -94,7 +79,7 @@ def as_param_bounds(given: Any, plant: Plant) -> Bounds | None:
     size = len(plant.params)
     names = getattr(plant, "param_names", None) or [f"p{i + 1}" for i in range(size)]
     limits = np.full((2, size), math.nan)
-    for i, pair in enumerate(by_position(given, "free_params", names, ...)):
+    for i, pair in enumerate(by_label(given, "free_params", names, ...)):
         if pair is not ...:
             limits[:, i] = np.ravel(as_bounds(pair, f"free_params[{i}]", 1))
     return (limits[0], limits[1]) if given else None

@@ -12,7 +12,7 @@ import numpy as np
 from ...hypergraph.arguments import Array
 from .parameters import Parameter, Signal
 from .phase import Phase
-from .terms import Field, Term, stage
+from .terms import PREVIOUS_INPUT, Field, Term, stage
 from .trajectory import Trajectory
 
 # In shares of a quantity's range along the plan: what the tolerances of the solver and of the
@@ -229,10 +229,15 @@ def _arguments(
         if isinstance(item, Signal) and anywhere:
             known[item] = item._rows(time).T
         elif isinstance(item, Signal | Parameter):
-            rows = part.data[f"{key} {position}"]
+            # Plans of version 2 had their rate limits inside the function.
+            rows = (
+                part.data.get(f"{key} {position}", item._value[None])
+                if key == "rate"
+                else part.data[f"{key} {position}"]
+            )
             known[item] = rows[0] if isinstance(item, Parameter) else rows[points // count].T
-        elif isinstance(item, Field) and not term.is_constraint:
-            known[item] = part.data[item.name].T
+        elif item is PREVIOUS_INPUT or (isinstance(item, Field) and not term.is_constraint):
+            known[item] = part.data[item.name][k if term.terminal else slice(len(k))].T
     return known
 
 

@@ -1,4 +1,4 @@
-"""A problem as a live graph, which is reshaped in place when N changes or a phase is passed."""
+"""A problem as a live graph, which is reshaped in place when N changes."""
 
 from __future__ import annotations
 
@@ -7,16 +7,14 @@ from typing import Any
 import numpy as np
 
 from ...hypergraph import Graph, Vertex, equality
-from ...hypergraph.arguments import Indices
 from ...plants import Plant
 from ...solvers import Start
-from .layout import VALUES
-from .leg import Leg
+from .leg import Leg, carried
 from .live_leg import LiveLeg
 from .parameters import Parameter
 from .phase import Bounds
 from .problem import Ends, Problem
-from .terms import Term, stage
+from .terms import PREVIOUS_INPUT, Term, stage
 from .trajectory import Path, Scales
 
 
@@ -28,21 +26,17 @@ def _continuous(before: Any, after: Any) -> Any:
 class Horizon:
     """The graph of a problem, for ends whose start has the free components of the given one.
 
-    The functions are first tried on `sample`. With a `capacity`, the first phase that is still
-    ahead may have any N up to that; the later ones have the problem's own.
+    The functions are first tried on `sample`. With a `capacity`, a phase has room for so many
+    intervals.
 
     Attributes
     ----------
-    all_legs : list of LiveLeg
-        One for each phase.
+    graph_legs, legs : list
+        The `Leg` of each phase, and its `LiveLeg`.
     shared : dict
         The vertices that belong to no stage, by plant, parameter or `stage.x_start`.
-    first : int
-        The first phase that is still ahead.
-    legs : list of LiveLeg
-        That phase and the later ones.
     layouts, counts, scales : tuple
-        For each of those, its spans, its N and its `Scales`.
+        For each phase, its spans, its N and its `Scales`.
     """
 
     def __init__(
@@ -71,17 +65,18 @@ class Horizon:
 
         # The graph is complete, so views of its arrays now stay valid.
         self._values, self._fixed = self.graph.values, self.graph.live("fixed")
-        self.all_legs = [LiveLeg(leg) for leg in legs]
+        self.graph_legs, self.legs = legs, [LiveLeg(leg) for leg in legs]
         self._given_start = ~free_start if free_start.any() else None
         self._params: list[tuple[Any, slice]] = [
             (key, v.span) for key, v in shared.items() if isinstance(key, Plant)
         ]
         self._parameters = [(p, v.span) for p, v in shared.items() if isinstance(p, Parameter)]
-        self._start_copy = shared[stage.x_start].span if self._copies_start else None
-        self._first_input: Bounds | None = None
-        self.first = -1
+        self.start_copy = shared[stage.x_start].span if self._copies_start else None
+        given = True if self._given_start is None else self._given_start
+        for k, (live, N) in enumerate(zip(self.legs, problem.counts, strict=True)):
+            live.switch_on(N, None if k else given)
+        self.layouts, self.counts = tuple(live.layout for live in self.legs), problem.counts
         self.scales: tuple[Scales, ...] = ()
-        self.resize(problem.counts[0])
 
     def _add_shared(self, legs: list[Leg], shared: dict[Any, Vertex], sample: Path) -> None:
         """Add the vertices that belong to no stage."""
@@ -105,45 +100,13 @@ class Horizon:
 
     @property
     def N(self) -> int:
-        """The number of intervals in the first phase that is still ahead."""
+        """The number of intervals in the first phase."""
         return self.counts[0]
 
-    def resize(self, N: int, first: int = 0) -> None:
-        """Begin with the given phase, on N intervals. The stages that stay keep their data."""
-        if first != self.first:
-            for k, (leg, count) in enumerate(zip(self.all_legs, self.problem.counts, strict=True)):
-                if k < first:
-                    leg.switch_off()
-                else:
-                    given = True if self._given_start is None else self._given_start
-                    leg.switch_on(count, given if k == first else None)
-                    leg.limit_first_input(self._first_input if k == first else None)
-            self.first, self.legs, self.scales = first, self.all_legs[first:], ()
-            self.layouts = tuple(leg.layout for leg in self.legs)
-        elif N == self.counts[0]:
-            return
+    def resize(self, N: int) -> None:
+        """Give the first phase N intervals. The stages that stay keep their data."""
         self.legs[0].resize(N)
-        self.counts: tuple[int, ...] = (N, *self.problem.counts[first + 1 :])
-
-    def adopt(self, problem: Problem) -> bool:
-        """Take over a problem's bounds in place, unless it differs in more than those."""
-        old = self.problem
-        if old.counts != problem.counts or not all(
-            leg.could_hold(phase, terms)
-            for leg, phase, terms in zip(self.all_legs, problem.phases, problem.terms, strict=True)
-        ):
-            return False
-        self.problem, first, N = problem, self.first, self.N
-        for leg, phase in zip(self.all_legs, problem.phases, strict=True):
-            leg.phase = phase
-        self.first = -1
-        self.resize(N, first)
-        return True
-
-    def limit_first_input(self, bounds: Bounds) -> None:
-        """Give the first input bounds of its own, whichever stage is first."""
-        self._first_input = bounds
-        self.legs[0].limit_first_input(bounds)
+        self.counts = (N, *self.counts[1:])
 
     def pose(self, ends: Ends) -> None:
         """Set the ends, the parameters and the signals."""
@@ -155,8 +118,8 @@ class Horizon:
             np.copyto(values[span], plant.params, where=self._fixed[span])
         for parameter, span in self._parameters:
             values[span] = parameter._value
-        if self._start_copy is not None:
-            values[self._start_copy] = ends.start
+        if self.start_copy is not None:
+            values[self.start_copy] = ends.start
         if self.problem.reads_time:
             t = ends.t_start
             for leg in self.legs:
@@ -168,17 +131,9 @@ class Horizon:
             leg.set_scales(leg_scales)
         self.scales = scales
 
-    def set_slack_scale(self, scale: float) -> None:
-        """Set the size of a typical violation, for all soft terms."""
-        flats = (self.graph.live("scale"),)
-        for leg in self.all_legs:
-            for span in leg.layout.series.values():
-                if span.flat == VALUES:
-                    span.rows(flats, leg.capacity)[:] = scale
-
     def fit(self, guess: Path) -> None:
-        """Take the phases and the N of a guess."""
-        self.resize(len(guess[0].steps), len(self.all_legs) - len(guess))
+        """Take the N of a guess."""
+        self.resize(len(guess[0].steps))
 
     def load(self, guess: Path, ends: Ends) -> Start:
         """Take the shape and the values of a guess, pose the problem, and return the start."""
@@ -199,21 +154,6 @@ class Horizon:
                     into[:] = given
         return flats
 
-    def shift(self, passed: int) -> tuple[Indices, Indices]:
-        """Return, for each value and each multiplier, where it lay so many intervals earlier.
-
-        The last interval is repeated to fill the horizon.
-        """
-        components, rows = (np.arange(len(births)) for births in self.graph.births)
-        (leg,) = self.legs
-        layout, flats = leg.layout, (components.copy(), rows.copy(), components.copy())
-        for span in (layout.x, layout.u, *layout.fields.values(), *layout.series.values()):
-            if span.surplus is not None:
-                old = span.rows(flats, leg.N)
-                later = np.minimum(np.arange(len(old)) + passed, len(old) - 1)
-                span.rows((components, rows, components), leg.N)[:] = old[later]
-        return components, rows
-
 
 def _free_params(vertex: Vertex, bounds: Bounds) -> None:
     free = ~np.isnan(bounds[0])
@@ -233,7 +173,11 @@ def _link(leg: Leg, following: Leg, head: int) -> None:
     same_inputs = leg.phase.plant.n_inputs == following.phase.plant.n_inputs
     if "rate" in leg.terms and same_inputs:
         inputs = leg.vertex(stage.u, -1), following.vertex(stage.u, head)
-        leg.add_single("rate at the end", leg.terms["rate"], [*inputs, leg.vertex(stage.dt, -1)])
+        rest = [leg.vertex(item, -1) for item in leg.terms["rate"].arguments[2:]]
+        leg.add_single("rate at the end", leg.terms["rate"], [*inputs, *rest])
+    if PREVIOUS_INPUT in following.arrays and same_inputs:
+        inputs = leg.vertex(stage.u, -1), following.vertex(PREVIOUS_INPUT, head)
+        leg.add_single("last input", Term(carried, (), carried.name), list(inputs))
 
 
 def _constrain_start(leg: Leg) -> None:

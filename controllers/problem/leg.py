@@ -17,13 +17,19 @@ from . import grids
 from .layout import BOUND_MULTIPLIERS, MULTIPLIERS, VALUES, Layout, Span
 from .parameters import Parameter, Signal
 from .phase import Phase
-from .terms import Argument, Count, Field, Term, stage
+from .terms import PREVIOUS_INPUT, Argument, Count, Field, Term, stage
 from .trajectory import Trajectory
 
 
 @equality(linear=True, name="clock")
 def _clock(t: float, dt: float, t_next: float) -> float:
     return t_next - t - dt
+
+
+@equality(linear=True, name="previous input")
+def carried(u: Any, u_previous: Any) -> Any:
+    """Ties `stage.u_previous` to the input of the interval before."""
+    return u_previous - u
 
 
 class Leg:
@@ -38,8 +44,8 @@ class Leg:
         The vertices of x, u, dt and t, by `stage`, and those of each field and signal.
     windows : list
         Each array that follows N, with its length.
-    single_edges : list
-        The arrays of one edge that are switched off with the leg.
+    edges : dict
+        The edges of each term, and those that tie the grid and the phases together, by key.
     """
 
     def __init__(
@@ -59,7 +65,7 @@ class Leg:
         self.is_free = grids.is_free(phase.grid, capacity)
         self.arrays: dict[Any, Any] = {}
         self.windows: list[tuple[VertexArray | EdgeArray, int]] = []
-        self.single_edges: list[EdgeArray] = []
+        self.edges: dict[str, Any] = {}
         self.series: dict[str, Span] = {}
         self.count: Vertex | None = None
         self.ratios: VertexArray | None = None
@@ -109,6 +115,9 @@ class Leg:
         """Add the edges of all terms, and those that shape the grid."""
         for key, term in self.terms.items():
             self._add_term(key, term)
+        if PREVIOUS_INPUT in self.arrays and self.capacity > 1:
+            vertices = self.arrays[stage.u][:-1], self.arrays[PREVIOUS_INPUT][1:]
+            self._follow("previous input", self._add_edges(carried, vertices, 0, 1), 0)
         if not (self.is_global or self.is_free or self.phase.has_fixed_dt) and self.capacity > 1:
             self._link_intervals()
 
@@ -141,7 +150,6 @@ class Leg:
         options: dict[str, Any] = {"name": term.name + self._suffix, "soft": term.soft}
         if self._suffix:
             edge: Any = self.graph.add_edges(term.edge_type, *vertices, **options)
-            self.single_edges.append(edge)
         else:
             edge = self.graph.add_edge(term.edge_type, *vertices, **options)
         self._follow(key, edge, None)
@@ -164,6 +172,7 @@ class Leg:
 
     def _follow(self, key: str, edges: Any, power: int | None) -> None:
         """Make the multipliers and slacks of edges part of the warm start."""
+        self.edges[key] = edges
         if edges.span.stop > edges.span.start:
             self.series[key] = self.span(edges, MULTIPLIERS, power)
         if edges.slack is not None:

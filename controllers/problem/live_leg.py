@@ -10,8 +10,7 @@ from ...hypergraph.arguments import Array, Indices
 from . import grids
 from .leg import Leg
 from .parameters import Signal
-from .phase import Bounds, Phase
-from .terms import Field, Term, stage
+from .terms import PREVIOUS_INPUT, Field, stage
 from .trajectory import Scales, Trajectory
 
 
@@ -43,44 +42,20 @@ class LiveLeg:
         # Where the intervals are tied to each other, the first carries the bounds for all.
         self._first_dt_only = not (leg.is_global or leg.is_free)
         self._given: Any = None
-        self._first_input: Bounds | None = None
+        self._previous = dict(self._fields).get(PREVIOUS_INPUT)
         self._end = b""
         self._fixed_end: slice | Indices = slice(None)
 
-    def could_hold(self, phase: Phase, terms: dict[str, Term]) -> bool:
-        """Tell whether a phase needs the very vertices and edges of this leg."""
-
-        def structure(phase: Phase, terms: dict[str, Term]) -> Any:
-            kinds = [(key, term.edge_type, term.soft) for key, term in terms.items()]
-            return kinds, phase.has_fixed_dt, phase.grid, id(phase.param_bounds)
-
-        return structure(phase, terms) == structure(self.phase, self._leg.terms)
-
-    def switch_off(self) -> None:
-        """Take the leg out of the problem."""
-        for array, stop in self._leg.windows:
-            array.window = (stop, stop)
-        for edges in self._leg.single_edges:
-            edges.window = (1, 1)
-        self._dt.fixed[:] = True
-
     def switch_on(self, N: int, given: Any) -> None:
-        """Put the leg into the problem, with its phase's bounds.
+        """Give the leg N intervals and its phase's bounds.
 
         `given` is True or a mask of the start's fixed components, or None after another leg.
         """
         phase, x, u, dt = self.phase, self._x, self._u, self._dt
-        for edges in self._leg.single_edges:
-            edges.window = (0, 1)
-        x.fixed[:], dt.fixed[:] = False, phase.has_fixed_dt
         x.lower[:], x.upper[:] = phase.x_bounds
         u.lower[:], u.upper[:] = phase.u_bounds
-        for field, rows in self._fields:
-            rows.lower[:], rows.upper[:] = field.bounds(phase)
         dt.lower[:], dt.upper[:] = (-np.inf, np.inf) if self._first_dt_only else phase.dt_bounds
-        if self._t is not None:
-            self._t.fixed[:] = self._time_is_fixed
-        self._given, self._first_input, self._end = given, None, b""
+        self._given = given
         self._reshape(N)
 
     def resize(self, N: int) -> None:
@@ -117,15 +92,8 @@ class LiveLeg:
         if self._first_dt_only:
             dt = self._dt
             dt.lower[head], dt.upper[head] = phase.dt_bounds if on else (-np.inf, np.inf)
-        if self._first_input is not None:
-            u = self._u
-            u.lower[head], u.upper[head] = self._first_input if on else phase.u_bounds
-
-    def limit_first_input(self, bounds: Bounds | None) -> None:
-        """Give the first input bounds of its own, whichever stage is first."""
-        self._first_input = bounds
-        self._switch_head(True)
-        self._graph.switched()
+        if self._previous is not None and self._given is not None:
+            self._previous.fixed[head] = on
 
     def limit_dt(self, shortest: float, longest: float) -> None:
         """Bound the first interval in place of the phase, until this is undone."""
@@ -134,7 +102,9 @@ class LiveLeg:
             self._dt.lower[row], self._dt.upper[row] = shortest, longest
 
     def start_at(self, start: Array, given: Array | None) -> None:
-        """Set the first state, or its `given` components."""
+        """Set the first state, or its `given` components, and the input before it."""
+        if self._previous is not None:
+            self._previous.value[self.capacity - self.N] = self.phase.resting_input
         if given is None:
             self._x.value[self.capacity - self.N] = start
         else:

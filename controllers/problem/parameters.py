@@ -97,6 +97,12 @@ class Signal:
     def _at_start(self, t: float) -> Array:
         return self._call(self._value, t) if callable(self._value) else self._value[..., 0]
 
+    def _fill(self, rows: Array, shrinking: bool) -> None:
+        """Write an array into the rows of a graph. Room for a longer horizon gets its first."""
+        count = min(len(rows), self._N + 1) if shrinking else len(rows)
+        rows[-count:] = self._rows(rows[-count:, 0], shrinking)
+        rows[:-count] = rows[-count]
+
     def _rows(self, time: Array, shrinking: bool = False) -> Array:
         """Return a row for each node.
 

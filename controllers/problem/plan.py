@@ -259,11 +259,18 @@ class Plan:
         phases = self._problem.phases[self._first : self._first + len(self._counts)]
         return self.plant.state_names, max((phase.plant.input_names for phase in phases), key=len)
 
-    def to_pandas(self) -> Any:
-        """Return a DataFrame with a row per node: time, states, and inputs, which end in NaN."""
+    def _columns(self) -> list[tuple[str, Any]]:
         states, inputs = self._labels()
         columns = [*zip(states, self.states, strict=True), *zip(inputs, self.inputs, strict=True)]
-        return storage.data_frame([("time", self.time), *columns])
+        return [("time", self.time), *columns]
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write a row per node: time, states, and inputs, whose last cells are empty."""
+        storage.write_csv(path, self._columns())
+
+    def to_pandas(self) -> Any:
+        """Return a DataFrame with the rows and columns of `to_csv`. The inputs end in NaN."""
+        return storage.data_frame(self._columns())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan to an .npz file, which `load` and `numpy.load` read."""

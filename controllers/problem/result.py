@@ -31,7 +31,7 @@ class Result(NamedTuple):
     @classmethod
     def of(cls, horizon: Horizon, solution: Solution, ends: Ends) -> Result:
         """Pair a solution with the present shape of its horizon."""
-        shape = horizon.first, horizon.layouts, horizon.counts
+        shape = 0, horizon.layouts, horizon.counts
         return cls(horizon.problem, *shape, horizon.scales, ends, solution)
 
     @property

@@ -5,6 +5,7 @@ from __future__ import annotations
 import abc
 import enum
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -31,6 +32,8 @@ class stage(enum.Enum):
     """The vertices of one interval, as arguments for `OptimalControl.add_stage_edge`.
 
     `t` is the time of `x`, `x_start` the first state of the whole plan, and `params` the plant's.
+    `u_previous` is the input of the interval before. At stage 0 it is the one that a controller
+    has applied last, or else the admissible one nearest to zero.
     """
 
     x = "x"
@@ -38,6 +41,7 @@ class stage(enum.Enum):
     dt = "dt"
     x_next = "x_next"
     u_next = "u_next"
+    u_previous = "u_previous"
     t = "t"
     x_start = "x_start"
     params = "params"
@@ -55,6 +59,9 @@ class Field(abc.ABC):
 
     name: str
     labels: Sequence[str] | None = None
+    # Whose scales it follows: "states", "inputs" or "", and at what share of an interval its rows
+    # are states.
+    scaled_like, share = "states", math.nan
 
     @abc.abstractmethod
     def guess(self, trajectory: Trajectory) -> Array:
@@ -69,6 +76,22 @@ class Field(abc.ABC):
         return -np.inf, np.inf
 
 
+class _PreviousInput(Field):
+    """What `stage.u_previous` stands for. An equality ties it to the input before."""
+
+    name, scaled_like = "u_previous", "inputs"
+
+    def guess(self, trajectory: Trajectory) -> Array:
+        return np.vstack([trajectory.inputs[:1], trajectory.inputs[:-1]])
+
+    def scale(self, scales: Scales, N: int) -> Array:
+        return scales.inputs
+
+    def __reduce__(self) -> str:
+        return "PREVIOUS_INPUT"
+
+
+PREVIOUS_INPUT = _PreviousInput()
 Argument = stage | Parameter | Signal | Field | Count
 
 
@@ -189,6 +212,7 @@ def make_term(
         signature = inspect.signature(edge_type.function)
         raise ModelError(f"{edge_type.name}{signature} cannot take {len(arguments)} vertices")
     soft = None if soft is None else as_weight(soft, edge_type, name)
+    arguments = tuple(PREVIOUS_INPUT if item is stage.u_previous else item for item in arguments)
     return Term(edge_type.frozen(), arguments, name, terminal, soft)
 
 
@@ -213,6 +237,7 @@ def try_out(term: Term, plant: Plant) -> None:
     x, u = np.ones(plant.n_states), np.ones(plant.n_inputs)
     made_up: dict[Any, Any] = dict.fromkeys((stage.x, stage.x_next, stage.x_start), x)
     made_up |= {stage.u: u, stage.u_next: u, stage.dt: 1.0, stage.t: 1.0, stage.params: params}
+    made_up[PREVIOUS_INPUT] = u
     for item in term.arguments:
         if isinstance(item, Parameter | Signal):
             made_up[item] = item.value if isinstance(item, Parameter) else item._example

@@ -14,7 +14,7 @@ from ...hypergraph.kernels.domain import Domain, domain_of, within
 from ...plants import Plant
 from . import grids
 from .integrators import RungeKutta, inner_nodes
-from .parameters import Signal
+from .parameters import Parameter, Signal
 from .phase import Bounds, Integrand, Phase, finite_limits
 from .terms import Argument, Count, Field, Term, stage
 from .trajectory import Trajectory
@@ -59,8 +59,7 @@ def terms_of(phase: Phase, free_time: bool) -> dict[str, Term]:
     if phase.running_cost is not None:
         terms["running cost"] = _running_term(phase, phase.running_cost)
     if phase.limits_rates:
-        key = ("rate", np.array(phase.du_bounds).tobytes())
-        terms["rate"] = phase.shared(key, lambda: _rate_limit(phase.du_bounds, phase.plant))
+        terms["rate"] = _rate_limit(phase)
     for index, term in enumerate(phase.terms):
         terms[f"{index} {term.name}"] = with_signals_inside(phase, term) if free_time else term
     return terms
@@ -175,15 +174,22 @@ def _weighted(kind: EdgeType, weight: float) -> EdgeType:
     return cost(lambda *arguments: weight * kind(*arguments), linear=True, name="time").frozen()
 
 
-def _rate_limit(bounds: Bounds, plant: Plant) -> Term:
-    limits, names = finite_limits(bounds), plant.input_names
+def _rate_limit(phase: Phase) -> Term:
+    """Return the rate limits. Their values are a parameter, so that new ones compile nothing."""
+    limits, names = finite_limits(phase.du_bounds), phase.plant.input_names
+    sides = tuple((i, sign) for i, sign, _ in limits)
 
     @inequality(linear=True, name="rate limit (du_bounds)")
-    def rate(u: Any, u_next: Any, dt: Any) -> Any:
-        return [sign * (u_next[i] - u[i] - limit * dt) for i, sign, limit in limits]
+    def rate(u: Any, u_next: Any, dt: Any, limit: Any) -> Any:
+        return [sign * (u_next[i] - u[i] - limit[k] * dt) for k, (i, sign) in enumerate(sides)]
 
-    labels = [f"{'rising' if sign > 0 else 'falling'} {names[i]}" for i, sign, _ in limits]
-    return Term(rate.frozen(), (stage.u, stage.u_next, stage.dt), rate.name, labels=labels, power=0)
+    values = Parameter("du_bounds", [limit for _, _, limit in limits])
+    labels = [f"{'rising' if sign > 0 else 'falling'} {names[i]}" for i, sign in sides]
+    edge_type, arguments = (
+        phase.shared(("rate", sides), rate.frozen),
+        (stage.u, stage.u_next, stage.dt, values),
+    )
+    return Term(edge_type, arguments, rate.name, labels=labels, power=0)
 
 
 def with_signals_inside(phase: Phase, term: Term) -> Term:

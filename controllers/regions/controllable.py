@@ -86,7 +86,7 @@ def controllable_set(
     """
     plant = as_plant(plant)
     require_time_invariant(plant, "controllable_set")
-    x_f = plant.normalize(as_vector(x_target, "x_target", plant.n_states))
+    x_f = plant.normalize(as_vector(x_target, "x_target", plant.state_names))
     N = as_count(N, "N", 1, _MAX_INTERVALS)
     t = as_positive(t, "t", zero=True)
     u_bounds = as_bounds(u_bounds, "u_bounds", plant.n_inputs)

@@ -13,6 +13,7 @@ from ...plants import Plant, as_plant
 from ...plants.integration import IntegrationError
 from ..command import Controller, check_controller, takes_time
 from ..estimation.feedback import OutputFeedback
+from ..mpc.receding import MPC, Preset
 from ..progress import Progress
 from .run import Run
 from .signals import Reference, Sensor
@@ -99,7 +100,7 @@ def simulate(
         measurement = controller.estimator.measurement
     sensor = Sensor(measurement, noise, seed, truth.x)
     reference = Reference(x_target, plant, controller, preview)
-    pace = _Pace(duration, clock, tiny_dt, plant.dt)
+    pace = _Pace(duration, clock, tiny_dt, plant.dt, _has_sample_time(controller))
     log = _Log(plant, truth, keeps_measurements=measurement is not None)
     timed = takes_time(controller)
     controller.reset()
@@ -112,7 +113,7 @@ def simulate(
             target, goal = reference.at(truth.t)
             now = {"t": truth.t} if timed else {}
             command = controller.step(y.copy(), target, elapsed=elapsed, **now)
-            u = as_vector(command.u, "the controller's input", plant.n_inputs)
+            u = as_vector(command.u, "the controller's input", plant.input_names)
             period = pace.period(command, truth.t)
             if pace.stalled and not (truth.eventful or callable(x_target)):
                 return log.run("tiny_dt", f"dt fell to {command.dt:.3g} s, so time stood still")
@@ -126,10 +127,19 @@ def simulate(
     return log.run("finished", "")
 
 
+def _has_sample_time(controller: Any) -> bool:
+    """Tell whether a controller, or the one inside it, is an MPC with a fixed dt."""
+    inner = getattr(controller, "controller", None) or getattr(controller, "mpc", None)
+    return isinstance(controller, MPC | Preset) or (inner is not None and _has_sample_time(inner))
+
+
 class _Pace:
     """Decides how long each input is held."""
 
-    def __init__(self, duration: Any, clock: Any, tiny_dt: Any, plant_dt: float | None) -> None:
+    def __init__(
+        self, duration: Any, clock: Any, tiny_dt: Any, plant_dt: float | None, is_sampled: bool
+    ) -> None:
+        self._is_sampled = is_sampled
         self.duration = as_positive(duration, "duration")
         if plant_dt is not None:
             self._check_steps(self.duration / plant_dt, plant_dt)
@@ -149,7 +159,8 @@ class _Pace:
             period, regular = self._clock, True
         else:
             period = as_positive(command.dt, "the controller's dt", zero=True)
-            tiny = period <= self._tiny_dt and not regular
+            # A fixed sample time may be short, but it is not falling.
+            tiny = period <= self._tiny_dt and not regular and not self._is_sampled
             self._tiny_steps = self._tiny_steps + 1 if tiny else 0
             self.stalled = self._tiny_steps > _TINY_STEPS
         self._check_steps(self._steps, period)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import itertools
 import os
 from collections import Counter
 from dataclasses import dataclass, fields
@@ -129,12 +127,7 @@ class Run:
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row per step, and a last one with only the final time and state."""
-        header, columns = zip(*self._columns(), strict=True)
-        cells = (map(_cell, column.tolist()) for column in columns)
-        with open(path, "w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(map(_cell, header))
-            writer.writerows(itertools.zip_longest(*cells, fillvalue=""))
+        storage.write_csv(path, self._columns())
 
     def to_pandas(self) -> Any:
         """Return a DataFrame with the rows and columns of `to_csv`."""
@@ -241,10 +234,3 @@ def _interval(limits: Array, t: Array) -> Any:
     """Return the interval that holds each time. One within rounding of a limit lies after it."""
     found = np.searchsorted(limits, t * (1 + 1e-12), side="right") - 1
     return np.clip(found, 0, limits.size - 2)
-
-
-def _cell(value: Any) -> Any:
-    """Keep a spreadsheet from running text as a formula."""
-    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{value}"
-    return value

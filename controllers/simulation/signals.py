@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...hypergraph.arguments import Array, as_count, as_vector
+from ...hypergraph.arguments import Array, as_count, as_vector, by_label
 from ...hypergraph.errors import ModelError
 from ...plants import Plant
 from ...plants.dynamics import flatten, function_name
-from ...plants.names import by_name
 from ...plants.plant import as_partial
 
 
@@ -91,7 +90,7 @@ class Reference:
         if target is None:
             return np.full(plant.n_states, np.nan)
         return as_partial(
-            by_name(target, "x_target", plant.state_names), "x_target", plant.n_states
+            by_label(target, "x_target", plant.state_names), "x_target", plant.n_states
         )
 
 

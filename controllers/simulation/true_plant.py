@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ...hypergraph.arguments import Array, as_positive, as_vector
+from ...hypergraph.arguments import Array, as_positive, as_vector, by_label
 from ...hypergraph.errors import ModelError
 from ...plants import Plant
 from ...plants.dynamics import Dynamics
 from ...plants.integration import hold
-from ...plants.names import by_name
 from ...plants.plant import dynamics_of
 
 # Time is a sum of steps, so instants that are meant to be equal differ by rounding.
@@ -31,15 +30,15 @@ class TruePlant:
         self, plant: Plant, x_start: Any, u_start: Any, delay: Any, disturbance: Any, pushes: Any
     ) -> None:
         self.t = 0.0
-        x_start = by_name(x_start, "x_start", plant.state_names)
-        self.x = plant.normalize(as_vector(x_start, "x_start", plant.n_states))
+        x_start = by_label(x_start, "x_start", plant.state_names)
+        self.x = plant.normalize(as_vector(x_start, "x_start", plant.state_names))
         self.path = PathRecorder(plant.n_states)
         self._plant = plant
-        u_start = by_name(u_start, "u_start", plant.input_names, 0.0)
-        self.u = as_vector(u_start, "u_start", plant.n_inputs, broadcast=True)
+        u_start = by_label(u_start, "u_start", plant.input_names, 0.0)
+        self.u = as_vector(u_start, "u_start", plant.input_names, broadcast=True)
         self._delay = as_positive(delay, "delay", zero=True)
         if disturbance is not None and not callable(disturbance):
-            disturbance = as_vector(disturbance, "disturbance", plant.n_states)
+            disturbance = as_vector(disturbance, "disturbance", plant.state_names)
         self._disturbance = disturbance
         self._pushes = _schedule(pushes, plant.n_states)
         self._in_transit: deque[tuple[float, Array]] = deque()

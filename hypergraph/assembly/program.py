@@ -91,6 +91,11 @@ class Program:
         return any(batch.jacobian for batch in self._parts)
 
     @property
+    def follows_values(self) -> bool:
+        """Whether a function reads objects, lists or dicts, whose changes `refresh` picks up."""
+        return any(item.is_live for batch in self._parts for item in routines_of(batch))
+
+    @property
     def has_curved_cost(self) -> bool:
         """Whether a cost or least-squares edge has second derivatives."""
         return any(part[1].pairs and not batch.is_constraint for batch, part in self._parts.items())

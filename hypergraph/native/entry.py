@@ -24,6 +24,7 @@ class Entry:
     """
 
     _large: ClassVar[list["Entry"]] = []
+    _all: ClassVar[list["Entry"]] = []
     _assistant: ClassVar[ahead.Assistant | None] = None
     _has_compiled: ClassVar[bool] = False
 
@@ -38,6 +39,12 @@ class Entry:
         self._native: Any = None
         self.name = f"{function.__module__}.{function.__name__}"
         self.__doc__ = function.__doc__
+        self._all.append(self)
+
+    @classmethod
+    def compile_all(cls) -> list[str]:
+        """Load each entry of the imported modules. Return the names of those that no cache took."""
+        return [entry.name for entry in cls._all if not (entry.address and entry.is_cached)]
 
     def __call__(self, struct: Struct, task: int = 0) -> int:
         """Run the function."""
@@ -49,6 +56,11 @@ class Entry:
         if self._native is None:
             self._load()
         return self._code.address
+
+    @property
+    def native(self) -> Callable[[int, int], int]:
+        """The machine code itself, which takes a struct's address."""
+        return self._native or self._load()
 
     @property
     def is_cached(self) -> bool:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..arguments import Array
+from ..writing import writing
 from .names import columns_of, printable, rows_of
 from .points import load_point, read_multipliers
 from .view import View
@@ -67,7 +68,7 @@ class Matrices:
         paths = [Path(folder, f"{name}.mtx") for name in legends]
         for path, (name, legend) in zip(paths, legends.items(), strict=True):
             symmetry = "general" if name == "jacobian" else "symmetric"
-            with path.open("wb") as file:
+            with writing(path) as file:
                 mmwrite(file, getattr(self, name), comment="\n".join(legend), symmetry=symmetry)
         return paths
 

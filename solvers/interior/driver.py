@@ -24,17 +24,36 @@ _COLUMNS = ("iteration", "cost", "primal", "dual", "mu", "shift", "alpha", "rest
 _RECORD = list(zip(_COLUMNS, (int, *[float] * 6, bool), strict=True))
 
 
+def _new_iterate(workspace: Workspace, factor: Factor) -> Iterate:
+    it = Iterate()
+    it.s, it.f, it.slice = workspace.scaled, factor, _SLICE
+    it.filter, it.restoration_filter = Filter(), Filter()
+    for filter_ in (it.filter, it.restoration_filter):
+        filter_.reserve(FILTER_SIZE, "theta phi")
+    return it
+
+
+def _reserve(it: Iterate, size: int, rows: int) -> None:
+    it.reserve(size + 3 * rows, "extra_row extra_sign gradient dual curvature step trial")
+    it.s.reserve(size + 3 * rows, "y residual terms")
+    it.reserve(2 * size + 3 * rows, "bound_variable bound_sign gap z step_z")
+    it.reserve(rows, "c trial_c corrected_c")
+    it.reserve(size + rows, "right solution anchor")
+
+
+def interior_iterate(workspace: Workspace, factor: Factor) -> Iterate:
+    """Return memory for compiled callers, whose layouts are parts of the present one."""
+    it = _new_iterate(workspace, factor)
+    _reserve(it, workspace.program.arrays.n, workspace.program.arrays.m)
+    return it
+
+
 class Driver:
     """The iterate and the factor for one workspace, kept in step with its program."""
 
     def __init__(self, workspace: Workspace) -> None:
         advance.address  # noqa: B018
-        it = self.iterate = Iterate()
-        it.s, it.f = workspace.scaled, Factor()
-        it.filter, it.restoration_filter = Filter(), Filter()
-        for filter_ in (it.filter, it.restoration_filter):
-            filter_.reserve(FILTER_SIZE, "theta phi")
-        it.slice = _SLICE
+        self.iterate = _new_iterate(workspace, Factor())
         self.analyses = 0
         self._program = workspace.program
         self._allocations = self._layouts = -1
@@ -54,11 +73,7 @@ class Driver:
         if self._allocations != program.allocations:
             size, rows = map(len, program.graph.births)
             self._sizes = size, rows
-            it.reserve(size + 3 * rows, "extra_row extra_sign gradient dual curvature step trial")
-            it.s.reserve(size + 3 * rows, "y residual terms")
-            it.reserve(2 * size + 3 * rows, "bound_variable bound_sign gap z step_z")
-            it.reserve(rows, "c trial_c corrected_c")
-            it.reserve(size + rows, "right solution anchor")
+            _reserve(it, size, rows)
             reserve(it.f, program.arrays, size + rows)
             self._allocations = program.allocations
         if not bind(it.f):

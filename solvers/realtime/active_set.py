@@ -4,6 +4,8 @@ It solves the equations of a working set, and then changes all entries of that s
 wrong. From the last step's set one factorisation usually does, but the method may cycle.
 """
 
+import math
+
 from ...hypergraph.native import compiled, scalar_loops
 from ..clock import now
 from ..kkt.factor import REGULAR, factorize, largest, solve
@@ -32,6 +34,25 @@ _OVERLOAD = 100.0
 
 
 @scalar_loops
+def _find_slacks(q: Subproblem) -> None:
+    """Find the slacks of soft inequalities. The first entries of `slack_of` count their readers."""
+    p, inequalities = q.f.p, 0
+    for i in range(p.m):
+        q.slack_of[p.n + i] = -1
+        inequalities += p.is_inequality[i]
+    if not inequalities:
+        return
+    for j in range(p.n):
+        q.slack_of[j] = 0 if p.gradient[j] > 0 and q.high[j] == math.inf else 2
+    for t in range(p.jacobian_size):
+        q.slack_of[p.jacobian_column[t]] += 1
+    for t in range(p.jacobian_size):
+        i, j = p.jacobian_row[t], p.jacobian_column[t]
+        if q.slack_of[j] == 1 and p.is_inequality[i] and p.jacobian[t] < 0 and q.low[j] > -math.inf:
+            q.slack_of[p.n + i] = j
+
+
+@scalar_loops
 def guess_working_set(q: Subproblem) -> None:
     """Hold the equalities, and each limit that is nearer than its multiplier is large."""
     p = q.f.p
@@ -39,6 +60,11 @@ def guess_working_set(q: Subproblem) -> None:
         q.side[j] = 1 if q.dual[j] > q.high[j] else -1 if q.dual[j] < q.low[j] else 0
     for k in range(p.n, p.n + p.m):
         q.side[k] = not p.is_inequality[k - p.n] or q.dual[k] > max(-q.residual[k], 0.0)
+    _find_slacks(q)
+    for k in range(p.n, p.n + p.m):
+        # Without its row, a slack has only its price, and belongs on its bound.
+        if q.slack_of[k] >= 0 and not q.side[k]:
+            q.side[q.slack_of[k]] = -1
 
 
 @scalar_loops
@@ -128,6 +154,17 @@ def _free_first_to_turn(q: Subproblem) -> int:
     return freed
 
 
+@scalar_loops
+def _free_slacks(q: Subproblem) -> int:
+    """Let the soft rows give way that would cost more to keep than their price, and count them."""
+    p, freed = q.f.p, 0
+    for k in range(p.n, p.n + p.m):
+        j = q.slack_of[k]
+        if j >= 0 and q.side[j] and q.new_dual[j] > 0:
+            q.side[j], freed = 0, freed + 1
+    return freed
+
+
 @compiled
 def _largest_change(q: Subproblem) -> float:
     """Return the largest change of a member's multiplier."""
@@ -154,7 +191,7 @@ def solve_by_active_set(q: Subproblem) -> int:
             return NOT_CONVEX
         growth = _largest_change(q)
         overloaded = growth > _OVERLOAD and growth > _OVERLOAD * largest(q.dual, size)
-        changes = _free_first_to_turn(q) if overloaded else 0
+        changes = (_free_slacks(q) or _free_first_to_turn(q)) if overloaded else 0
         changes = changes or _exchange(q)
         if changes == 0:
             return SOLVED if growth <= _CONTRADICTION else INCONSISTENT

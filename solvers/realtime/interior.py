@@ -182,7 +182,7 @@ def _name_working_set(q: Subproblem, b: Limits) -> None:
 def solve_by_interior_point(q: Subproblem, b: Limits) -> int:
     """Solve the subproblem, and leave its working set for the next one."""
     _start(q, b)
-    goal, least_error, idle = 0.3 * q.tolerance, math.inf, 0
+    goal, least_error, idle = max(0.3 * q.tolerance, q.suffices), math.inf, 0
     for _ in range(_ITERATIONS):
         error = _measure(q, b)
         multipliers = largest(q.new_dual, q.f.p.n + q.f.p.m)

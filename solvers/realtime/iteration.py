@@ -19,6 +19,7 @@ from .interior import solve_by_interior_point
 from .layout import follow_layout
 from .point import (
     evaluate,
+    infeasibility,
     keep_scales,
     measure_error,
     merit,
@@ -58,6 +59,12 @@ _SMALL_ERRORS = 3
 _SLOW = 0.3
 # Old factors slow the convergence by about the scaled distance from their own point.
 _LARGEST_DRIFT = 0.1
+# A subproblem far from the solution needs no smaller error than this.
+_ROUGHLY = 1e-4
+# A step that leaves a larger scaled violation has outrun its linearisation, unless it has gained.
+_ASTRAY = 0.1
+# After a step with so many iterations of Gauss-Newton, so many steps begin with the exact Hessian.
+_TOO_MANY, _EXACT_STEPS = 5, 10
 
 
 @compiled
@@ -67,6 +74,8 @@ def _begin(it: Iterate, index_map: int) -> int:
     it.iterations = it.linearisations = it.failed_checks = it.idle_iterations = 0
     it.reuses = it.small_errors = 0
     it.goal, it.share, it.is_exact = it.tolerance, 0.0, not it.gauss_newton
+    if it.exact_steps and not it.fixed_iterations:
+        it.is_exact, it.exact_steps = 1, it.exact_steps - 1
     it.error = it.least_error = it.drift = it.length = math.inf
     shift_start(it, index_map)
     if not recall_scales(it):
@@ -149,6 +158,7 @@ def _conclude(it: Iterate) -> int:
 def _solve_subproblem(it: Iterate) -> int:
     q, p = it.q, it.s.p
     q.tolerance = max(it.goal, p.noise)
+    q.suffices = _ROUGHLY if it.fixed_iterations else min(_ROUGHLY, 1e-3 * it.error)
     if it.iterations == 0:
         guess_working_set(q)
     if it.reuses and solve_on_old_factors(q):
@@ -176,7 +186,7 @@ def _solve_subproblem(it: Iterate) -> int:
 def _choose_next_matrices(it: Iterate) -> None:
     """Decide whether the next iteration keeps the factors, and else which Hessian it gets."""
     it.drift += it.length
-    if it.is_exact:
+    if not it.gauss_newton:
         # Newton's method is only worth cutting short for its last step.
         it.reuses = it.error * it.drift * it.drift < it.goal
     else:
@@ -197,12 +207,14 @@ def _note_progress(it: Iterate) -> None:
 
 @compiled
 def _stop_early(it: Iterate) -> int:
-    """Keep as much of the last step as leaves the functions defined."""
-    while not evaluate(it, VALUES):
+    """Keep as much of the last step as leaves the functions defined and the model of use."""
+    while True:
+        is_defined = evaluate(it, VALUES)
+        if is_defined and (_has_lower_merit(it) or infeasibility(it) < _ASTRAY):
+            return UNFINISHED
         if it.share <= _SHORTEST_SHARE:
-            return INVALID
+            return UNFINISHED if is_defined else INVALID
         move(it, it.share / 2)
-    return UNFINISHED
 
 
 @compiled
@@ -250,6 +262,10 @@ def advance(it: Iterate, task: int) -> int:
         status = _iterate(it)
         if now(s.clock) > pause:
             break
+    if status == STALLED and it.keeps_iterate and it.iterations:
+        status = _stop_early(it)
+    if status == CONVERGED and it.iterations >= _TOO_MANY and it.gauss_newton:
+        it.exact_steps = _EXACT_STEPS
     set_curvature(s.p, FULL_CURVATURE)
     if status in (UNFINISHED, TIME):
         report_unchecked(it)

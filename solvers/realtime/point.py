@@ -187,12 +187,20 @@ def move(it: Iterate, share: float) -> None:
 
 
 @compiled
+def infeasibility(it: Iterate) -> float:
+    """Return the largest scaled violation at the last evaluation."""
+    worst = 0.0
+    for i in range(it.s.p.m):
+        worst = max(worst, miss(it, i) * it.s.weight[i])
+    return worst
+
+
+@compiled
 def report_unchecked(it: Iterate) -> None:
     """Record the cost and the violation of the last evaluation; optimality stays unknown."""
     s = it.s
-    violation = infeasibility = 0.0
+    violation = 0.0
     for i in range(s.p.m):
         violation = max(violation, miss(it, i))
-        infeasibility = max(infeasibility, miss(it, i) * s.weight[i])
-    s.cost, s.violation, s.infeasibility = s.p.cost, violation, infeasibility
+    s.cost, s.violation, s.infeasibility = s.p.cost, violation, infeasibility(it)
     s.stationarity = s.complementarity = math.inf

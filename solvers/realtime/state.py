@@ -1,6 +1,6 @@
 """What the compiled step keeps, during one step and from one step to the next."""
 
-from ...hypergraph.native import Address, Flags, Floats, Ints, Struct
+from ...hypergraph.native import Address, Floats, Ints, Struct
 from ..scaled import Scaled
 from .interior import Limits
 from .layout import Binder
@@ -42,11 +42,9 @@ class Iterate(Struct):
     fixed_iterations: int  # if not 0, stop after so many linearisations
     deadline: float  # a reading of the clock; the first subproblem is solved even after it
     reshaped: int  # set this after a change of windows or of what is fixed; a step clears it
-    elastic: int  # whether soft limits give way where they cannot be kept
-    soft_bounds: Flags  # of each component
-    soft_rows: Flags  # by position in the flat multipliers
-    softened: int  # whether a limit gives way in the result
+    keeps_iterate: int  # whether a step that gives up ends "unfinished", if it has moved at all
     gauss_newton: int
+    exact_steps: int  # for how many more steps to begin with the exact Hessian even so
     has_jacobians: int
     slice: float  # after how many seconds to return to Python, which then looks for Ctrl-C
 

@@ -285,11 +285,11 @@ class Stepper:
         graph, it, program = self.graph, self._iterate, self._workspace.program
         size, rows = map(len, graph.births)
         it.component_unit, it.row_weight, it.rows = np.zeros(size), np.zeros(rows), rows
-        it.reserve(size, "start_values start_bound_multipliers soft_bounds")
-        it.reserve(rows, "start_multipliers penalty soft_rows")
+        it.reserve(size, "start_values start_bound_multipliers")
+        it.reserve(rows, "start_multipliers penalty")
         it.reserve(size + rows, "origin change")
         it.q.reserve(size, "low high")
-        it.q.reserve(size + rows, "dual residual side step new_dual right solution")
+        it.q.reserve(size + rows, "dual residual slack_of side step new_dual right solution")
         it.limits.reserve(size + rows, "error")
         it.limits.reserve(
             2 * size + rows, "node sign room slack price miss excess slack_change price_change"

@@ -24,12 +24,14 @@ class Subproblem(Struct):
     clock: Clock
     deadline: float
     tolerance: float
+    suffices: float  # an error that the outer iteration would not notice
 
     low: Floats
     high: Floats
     # An entry per node.
     dual: Floats  # the present multipliers
     residual: Floats  # g + J' dual, and then c
+    slack_of: Ints  # for a row, the variable with no curvature that only it reads, or -1
     side: Ints  # the working set: -1 at a lower bound, 1 at an upper one or for a row that binds
 
     step: Floats  # d, and then the rows' values c + J d

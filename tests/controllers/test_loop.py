@@ -1,6 +1,7 @@
 """The one loop: phases, references, clocks, resting, bounded work, and each status."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from unittest import mock
 
 import numpy as np
@@ -17,10 +18,10 @@ from hyperocp.controllers import (
     simulate,
     stage,
 )
-from hyperocp.controllers.mpc.replanner import Replanner
 from hyperocp.hypergraph import ModelError, cost, equality, inequality, least_squares
 from hyperocp.plants import Plant, van_der_pol
 from hyperocp.plants.completion import Completion
+from hyperocp.solvers import Sqp
 
 MASS = Plant(lambda x, u: (x[1], u[0]), ["position", "speed"], ["force"])
 PLANAR = Plant(lambda x, u: (x[2], x[3], u[0], u[1]), 4, 2)
@@ -104,10 +105,10 @@ def test_a_preset_takes_rate_limits_edges_and_new_bounds():
     run = simulate(MASS, mpc, [0, 0], [1, 0], 2.0)
     assert np.abs(np.diff(run.inputs)).max() < 0.2 + 1e-9
     assert run.states[1].max() == pytest.approx(0.4, abs=1e-6)
-    graph, mpc.u_bounds = mpc._planner.horizon.graph, (-0.1, 0.1)
+    running, mpc.u_bounds = mpc._running, (-0.1, 0.1)
     mpc.reset()
     assert mpc.step([0, 0], [1, 0]).plan.inputs.max() == pytest.approx(0.1, abs=1e-6)
-    assert mpc._planner.horizon.graph is graph
+    assert mpc._running is running
 
 
 def test_a_set_point_with_a_free_component_is_reached():
@@ -186,69 +187,62 @@ def test_four_threads_share_one_problem():
     assert len({(c.u[0], c.dt, c.status) for c in commands}) == 1
 
 
-def failing(*names):
-    """Make the named kinds of solve end as the iteration limit would."""
+@dataclass(frozen=True, kw_only=True)
+class Unreliable(Sqp):
+    """Ends its next solves with the statuses that are listed."""
 
-    def spoiled(original):
-        def solve(*arguments, **options):
-            plan = original(*arguments, **options)
-            plan.solution.status = "iteration_limit"
-            return plan
+    statuses: list = field(default_factory=list, hash=False)
 
-        return solve
-
-    return mock.patch.multiple(Replanner, **{n: spoiled(getattr(Replanner, n)) for n in names})
+    def attempt(self, *arguments):
+        solution = super().attempt(*arguments)
+        solution.status = self.statuses.pop(0) if self.statuses else solution.status
+        return solution
 
 
 def test_a_new_search_follows_when_all_else_fails():
-    mpc = TimeOptimalMPC(MinimumTime(MASS, 10, **LIMITED))
+    solver = Unreliable()
+    mpc = TimeOptimalMPC(MinimumTime(MASS, 10, solver=solver, **LIMITED))
     mpc.step([0, 0], [1, 0])
-    with (
-        failing("continued", "solved"),
-        mock.patch.object(Replanner, "can_soften", lambda *_: False),
-    ):
-        command = mpc.step([-3, 0], [1, 0])
+    solver.statuses.extend(7 * ["infeasible"])
+    command = mpc.step([-3, 0], [1, 0])
     assert (command.status, command.plan.tf) == ("new_search", pytest.approx(4))
 
 
-def test_with_no_plan_for_a_new_target_the_old_plan_is_dropped():
-    mpc = TrackingMPC(MASS, 10, 0.1, 1, 0.1, **LIMITED)
+def test_an_old_plan_is_replayed_only_while_the_plant_follows_it():
+    solver = Unreliable()
+    mpc = TrackingMPC(MASS, 10, 0.1, 1, 0.1, solver=solver, **LIMITED)
     mpc.step([0, 0], [1, 0])
-    gives_up = mock.patch.object(Replanner, "stepped", return_value=None)
-    with gives_up, failing("continued", "solved", "searched"):
-        assert mpc.step([0.005, 0.1], [1, 0]).status == "previous_plan"
-        command = mpc.step([0.02, 0.2], [-5, 0])
+    solver.statuses.extend(1000 * ["infeasible"])
+    assert mpc.step([0.005, 0.1], [1, 0]).status == "previous_plan"
+    command = mpc.step([0.02, -1], [1, 0])
     assert (command.status, command.plan, command.u[0]) == ("no_plan", None, 0)
 
 
 def test_a_solve_that_the_deadline_cuts_short_is_resumed():
-    mpc = TimeOptimalMPC(MinimumTime(MASS, 10, **LIMITED), deadline=1e3)
+    solver = Unreliable()
+    mpc = TimeOptimalMPC(MinimumTime(MASS, 10, solver=solver, **LIMITED))
     mpc.step([0, 0], [1, 0])
-    attempt, cuts = type(mpc._planner.solver).attempt, iter([True])
-
-    def interrupted(solver, graph, start, deadline):
-        solution = attempt(solver, graph, start, deadline)
-        solution.status = "time_limit" if next(cuts, False) else solution.status
-        return solution
-
-    mpc._planner.search_seconds = np.inf
-    with mock.patch.object(type(mpc._planner.solver), "attempt", interrupted):
-        cut, resumed = (mpc.step([0, 0], [4, 0], elapsed=0.0) for _ in range(2))
+    solver.statuses.append("time_limit")
+    cut, resumed = (mpc.step([-3, 0], [1, 0], elapsed=0.0) for _ in range(2))
     assert (cut.status, resumed.status) == ("deadline", "optimal")
     assert resumed.plan.tf == pytest.approx(4)
 
 
-def test_spare_time_goes_into_a_faster_plan():
+def test_a_prepared_guess_is_followed_and_a_deadline_still_finds_the_short_way():
     plant = Plant(lambda x, u: u, 2, 2)
     problem = MinimumTime(plant, 20)
     problem.add_stage_edge(inequality(lambda u: u @ u - 1), stage.u)
     problem.add_stage_edge(inequality(lambda x: 4 - x[0] ** 2 - (x[1] - 1.5) ** 2), stage.x)
     ends = [-3, 0], [3, 0]
     mpc = TimeOptimalMPC(problem, deadline=1e3)
-    mpc.prepare(*ends)
-    slow = mpc._planner.prepared = problem.solve(*ends, guess=[[None] * 3, [0, 4, 0]])
-    command = mpc.step(*ends)
-    assert command.status == "new_search" and command.plan.tf < 6.2 < 9 < slow.tf
+    slow = problem.solve(*ends, guess=[[None] * 3, [0, 4, 0]])
+    mpc.prepare(*ends, guess=slow)
+    assert mpc.step(*ends).plan.tf == pytest.approx(slow.tf) and slow.tf > 9
+    mpc = TimeOptimalMPC(problem, deadline=1e3)
+    mpc.step([-3, 0], [-3, 1])
+    command = mpc.step([-3, 3], [3, 3])
+    # From the straight line, which passes above the centre, the way is as short.
+    assert command.plan.tf < 6.2 and command.status in ("optimal", "new_search")
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1e3])

@@ -194,5 +194,5 @@ def test_a_run_as_a_frame_and_in_a_notebook():
     frame = run.to_pandas()
     assert frame["<b>&"].tolist() == pytest.approx([0, 0.5, 1])
     assert frame["<b>&_estimate"].tolist() == pytest.approx([1, 1.5, np.nan], nan_ok=True)
-    assert frame["dt"].iloc[0].tolist() == [1, 0.5]
+    assert frame.columns.is_unique and frame.filter(regex="^dt").iloc[0].tolist() == [1, 0.5]
     assert "&lt;b&gt;&amp;" in run._repr_html_() and "<b>" not in run._repr_html_()

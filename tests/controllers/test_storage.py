@@ -36,7 +36,9 @@ def test_damage_anywhere_is_a_clear_error(saved):
 def test_foreign_newer_and_inconsistent_files(saved):
     path = saved[1]
     arrays = storage.read(path)[1]
-    storage.write(path, "run", {**arrays, "time": [0.0]})
+    with pytest.raises(ModelError, match="would not load: 'time'"):
+        storage.write(path, "run", {**arrays, "time": [0.0]})
+    np.savez(path, **{**arrays, "time": [0.0], "kind": "run", "hyperocp_format": 1})
     with pytest.raises(ModelError, match="damaged: 'time'"):
         restore_run(storage.read(path)[1])
     for contents, cause in (({"a": 1}, "not saved by"), ({"hyperocp_format": 2}, "newer")):

@@ -1,0 +1,1 @@
+"""Write a controller's compiled step as a C library."""

@@ -1,0 +1,1 @@
+"""A controller's step as one compiled call, which Python and C both make."""
