@@ -8,6 +8,10 @@ from .estimation.estimator import Estimator
 from .estimation.feedback import OutputFeedback
 from .export.exporting import Exported
 from .files import load
+from .fitting.experiment import Experiment
+from .fitting.fit import fit
+from .fitting.result import Fit
+from .learning import torch_layer
 from .migration import register_old_names as _register_old_names
 from .mpc.adaptation import Adaptation, ConstantN, EstimateN, LinearSearch, Shrinking
 from .mpc.l1 import L1MPC
@@ -41,7 +45,9 @@ __all__ = [
     "Ellipse",
     "EstimateN",
     "Estimator",
+    "Experiment",
     "Exported",
+    "Fit",
     "OutputFeedback",
     "Grid",
     "Guess",
@@ -64,12 +70,14 @@ __all__ = [
     "TrackingMPC",
     "check_inclusion",
     "controllable_set",
+    "fit",
     "load",
     "region_of_attraction",
     "simulate",
     "simulate_many",
     "solve_many",
     "stage",
+    "torch_layer",
     "worst_case_set",
 ]
 

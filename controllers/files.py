@@ -7,6 +7,7 @@ import os
 import numpy as np
 
 from . import storage
+from .continuous.plan import restore_mesh
 from .problem.plan import KEPT_SHARES, Plan, SearchReport
 from .problem.plan_arrays import restore_layouts, restore_solution
 from .problem.problem import Ends
@@ -27,6 +28,9 @@ def load(path: str | os.PathLike[str]) -> Plan | Run:
 
 
 def _restore_plan(arrays: storage.Contents) -> Plan:
+    if "kinds" in arrays:
+        coarse = {key[5:]: value for key, value in arrays.items() if key.startswith("grid_")}
+        return restore_mesh(arrays, _restore_plan(storage.Contents(arrays.path, coarse)))
     checked, plan = arrays.checked, Plan.__new__(Plan)
     states, inputs = (checked(f"{kind}_names", "U", None).tolist() for kind in ("state", "input"))
     counts = tuple(checked("counts", "i", None).tolist())
@@ -39,6 +43,8 @@ def _restore_plan(arrays: storage.Contents) -> Plan:
     plan._inner = checked("inner_states", "f", len(KEPT_SHARES), len(states), sum(counts))
     if "search" in arrays:
         plan.search = SearchReport(*checked("search", "i", 3).tolist())
+    if "sizes" in arrays:
+        plan._saved_sizes = tuple(checked("sizes", "i", len(counts)).tolist())
     plan._measure()
     plan._path()
     for name in ("states", "inputs"):

@@ -12,7 +12,8 @@ import numpy as np
 from ..hypergraph.errors import ModelError
 from ..hypergraph.writing import PathLike, as_path, distinct, write_rows, writing
 
-FORMAT = 1
+# The newest. Only a plan on a mesh, or one whose phases differ in their states, needs more than 1.
+FORMAT = 2
 
 
 class Contents(dict[str, np.ndarray]):
@@ -54,7 +55,7 @@ def restore(kind: str, arrays: Contents) -> Any:
         raise ModelError(f"{arrays.path} is damaged: its arrays do not fit together") from error
 
 
-def write(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
+def write(path: PathLike, kind: str, arrays: Mapping[str, Any], version: int = 1) -> None:
     """Write numbers and text to exactly this path, leaving out each value that is None.
 
     What `load` would refuse is not written.
@@ -69,7 +70,7 @@ def write(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
     except ModelError as error:
         reason = str(error).removeprefix(f"{contents.path} is damaged: ")
         raise ModelError(f"the {kind} has been changed, and would not load: {reason}") from None
-    header: dict[str, Any] = {"hyperocp_format": FORMAT, "kind": kind}
+    header: dict[str, Any] = {"hyperocp_format": version, "kind": kind}
     with writing(path) as file:
         np.savez(file, **{**values, **header})
 

@@ -16,6 +16,7 @@ from .graph import Graph
 from .handles import Edge, Vertex
 from .kernels.routes import places
 from .native import Ints
+from .overview import graph_of
 from .sparsity.points import load_point
 from .sparsity.view import View
 from .storage import Batch
@@ -86,14 +87,14 @@ class DerivativeCheck:
 
 
 def check_derivatives(
-    graph: Graph, at: Any = None, *, points: int = 6, tolerance: float = 1e-6
+    graph: Any, at: Any = None, *, points: int = 6, tolerance: float = 1e-6
 ) -> DerivativeCheck:
     """Compare the edges' own Jacobians, and their promises to be linear, with differences.
 
     Parameters
     ----------
-    graph : Graph
-        The problem. It stays as it is.
+    graph : Graph or Plant
+        The problem, which stays as it is, or a plant with a `jacobian`.
     at : dict, Solution or array_like, optional
         The first point, as in `sparsity.evaluate`. The default is the graph's values.
     points : int
@@ -108,6 +109,7 @@ def check_derivatives(
         If an edge fails at the first point.
     """
     points, tolerance = as_count(points, "points", 1, 1000), as_positive(tolerance, "tolerance")
+    graph = graph_of(graph)
     view = View(graph, True)
     load_point(view, at)
     if not view.program.evaluate():

@@ -67,6 +67,7 @@ def as_plant(plant: Any) -> Plant:
     State-space systems and transfer functions may come from python-control or scipy.signal. The
     states of a transfer function are its outputs and their derivatives. The params of a
     ``NonlinearIOSystem`` that are numbers become the plant's `params`, in their order.
+    A CasADi function takes (x, u) or (x, u, p); its params are zero until they are assigned.
     """
     if isinstance(plant, Plant):
         return plant
@@ -80,6 +81,9 @@ def as_plant(plant: Any) -> Plant:
         return linear_plant(A, B, states=states, inputs=inputs, dt=sample_time(plant))
     if hasattr(plant, "updfcn"):
         return nonlinear_plant(plant)
+    if hasattr(plant, "numel_in") and plant.n_in() in (2, 3):
+        states, inputs, *params = (plant.numel_in(k) for k in range(plant.n_in()))
+        return Plant(plant, states, inputs, params=np.zeros(params) if params else None)
     advice = "; wrap a function as Plant(function, states, inputs)" if callable(plant) else ""
     raise ModelError(
         "plant must be a Plant or a system of python-control or scipy.signal, "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 import warnings
 from collections.abc import Callable
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from ..hypergraph.arguments import Array
 from ..hypergraph.errors import ModelError
+from ..hypergraph.guard import hold_during_fork
 from .dynamics import Dynamics
 
 # Pairs of a relative tolerance and a floor, as a share of the largest state. The second pair is
@@ -18,6 +20,9 @@ _TOLERANCES = ((1e-9, 0.0), (1e-9, 1e-11), (1e-6, 1e-6))
 _SMALLEST_ERROR = 1e-17
 _MAX_STEPS = 100_000
 _MAX_DISCRETE_STEPS = 10_000_000
+# Before scipy 1.15, two threads in odeint crash the process.
+_LSODA = threading.RLock()
+hold_during_fork(_LSODA)
 
 
 class IntegrationError(ModelError):
@@ -87,7 +92,7 @@ def _integrate(
     time: Array,
     disturbance: Callable[[float], Array] | None,
 ) -> Array:
-    from scipy.integrate import odeint
+    from scipy.integrate import ODEintWarning, odeint
 
     if time[-1] < 1e-100:  # LSODA squares its step, which would underflow.
         return np.repeat(x[:, None], time.size, axis=1)
@@ -102,7 +107,10 @@ def _integrate(
         return np.array([x, x + change]).T
     for rtol, floor in _TOLERANCES:
         least = floor * (size.max() or 1.0) if floor else _SMALLEST_ERROR
-        with warnings.catch_warnings(action="ignore"):
+        with _LSODA, np.errstate(all="ignore"):
+            if not any(entry[2] is ODEintWarning for entry in warnings.filters[:1]):
+                # Unlike `catch_warnings`, a filter for this module alone is safe beside threads.
+                warnings.filterwarnings("ignore", category=ODEintWarning, module=__name__)
             change, report = odeint(
                 rate,
                 np.zeros(x.size),

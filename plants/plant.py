@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..hypergraph.arguments import Array, as_array, as_bounds, as_positive, as_vector
+from ..hypergraph import Graph, equality
+from ..hypergraph.arguments import Array, as_array, as_bounds, as_count, as_positive, as_vector
 from ..hypergraph.errors import ModelError
-from ..hypergraph.kernels.function import Function
+from ..hypergraph.kernels.function import Function, adapted
+from ..hypergraph.kernels.implicit import Root
 from .completion import Completion
 from .dynamics import Dynamics, function_name
 from .equilibrium import Motion, steady_input
@@ -21,7 +23,9 @@ from .names import as_indices, as_names, as_quaternions
 from .version import ReadValues
 
 # Problems and controllers are built on these, and could not follow a change.
-_FIXED = ("function", "n_states", "n_inputs", "angles", "quaternions", "time_varying", "dt")
+_FIXED = ("n_states", "n_inputs", "angles", "quaternions", "time_varying", "dt")
+_MOST_ALGEBRAIC = 200
+_FUNCTIONS = ("function", "jacobian", "_whole_jacobian")
 
 
 class Plant:
@@ -31,10 +35,21 @@ class Plant:
     ----------
     function : callable
         ``f(x, u)``, or ``f(x, u, p)`` if `params` is given. It receives 1-D arrays and returns
-        one rate per state, as a scalar, tuple, list or array.
+        one rate per state, as a scalar, tuple, list or array. It may also be a CasADi function or
+        a torch module.
     states, inputs : int or sequence of str
         A count, up to 10,000, or the names. Counts give the names x1, x2, ... and u1, u2, ...
         A plant may have 0 inputs; f then gets an empty u.
+    jacobian : callable, optional
+        Takes the same arguments, and returns ``(A, B)``: the derivatives by x and by u. It is used
+        if `function` cannot be traced.
+    algebraic : int or sequence of str
+        The count, up to 200, or the names of algebraic states z. The function is then
+        ``f(x, z, u)``.
+    residual : callable, optional
+        Takes the same arguments, and is zero for consistent z. It must determine z: index 1.
+    z_guess : array_like, optional
+        Where the search for z begins, which also chooses among several roots; zero by default.
     params : array_like, optional
         The values of p. They can change later without recompilation.
     angles : sequence of int or str
@@ -59,6 +74,10 @@ class Plant:
     time_varying: bool = False
     dt: float | None = None
     quaternions: tuple[int, ...] = ()
+    jacobian: Callable[..., Any] | None = None
+    algebraic_names: tuple[str, ...] = ()
+    _root: Root | None = None
+    _whole_jacobian: Callable[..., Any] | None = None  # by all arguments, from CasADi or torch
     _read_values: ReadValues | None = None
     _version: tuple[int, Any] = 0, None
 
@@ -68,6 +87,10 @@ class Plant:
         states: int | Sequence[str],
         inputs: int | Sequence[str],
         *,
+        jacobian: Callable[..., Any] | None = None,
+        algebraic: int | Sequence[str] = 0,
+        residual: Callable[..., Any] | None = None,
+        z_guess: Any = None,
         params: Any = None,
         angles: Iterable[int | str] = (),
         quaternions: Iterable[int | str] = (),
@@ -79,7 +102,16 @@ class Plant:
             raise ModelError(f"function must be callable as f(x, u), not {function!r}")
         if not isinstance(time_varying, bool | np.bool_):
             raise ModelError(f"time_varying must be True or False, not {time_varying!r}")
-        self.function = function
+        if jacobian is not None and not callable(jacobian):
+            raise ModelError(f"jacobian must be callable, and return (A, B), not {jacobian!r}")
+        function, whole = adapted(function)
+        self.algebraic_names = as_names(algebraic, "algebraic", "z", least=0)
+        if self.algebraic_names or residual is not None or z_guess is not None:
+            if jacobian is not None:
+                raise ModelError("jacobian cannot be given for a plant with algebraic states")
+            self._root = _as_root(self.algebraic_names, residual, z_guess, 1 + bool(time_varying))
+            function, whole = _reduced(function, self._root, 1 + bool(time_varying)), None
+        self.function, self.jacobian, self._whole_jacobian = function, jacobian, whole
         self.time_varying = bool(time_varying)
         self.dt = None if dt is None else as_positive(dt, "dt")
         self.name = function_name(function) if name is None else str(name)
@@ -92,7 +124,7 @@ class Plant:
         self._params = None if params is None else as_vector(params, "params")
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in vars(self) and name in _FIXED:
+        if name in vars(self) and name in _FIXED + _FUNCTIONS:
             raise AttributeError(f"the {name} of a plant cannot be assigned; make a new Plant")
         if name in vars(self) and name in ("state_names", "input_names"):
             count = len(vars(self)[name])
@@ -109,7 +141,7 @@ class Plant:
         """
         if self._read_values is None:
             self._read_values = ReadValues(self.function, sample_arguments(self))
-        params = None if self._params is None else self._params.tobytes()
+        params = None if self.params is None else self.params.tobytes()
         state = params, self._read_values.state()
         number, seen = self._version
         if state != seen:
@@ -141,6 +173,12 @@ class Plant:
     def __call__(self, x: Any, u: Any, t: float = 0.0) -> Array:
         """Return f as a 1-D array: the rates, or the next state in discrete time."""
         return dynamics_of(self)(*self._point(x, u), as_time(t))
+
+    def algebraic(self, x: Any, u: Any, t: float = 0.0) -> Array:
+        """Return the algebraic states that are consistent with a state and an input."""
+        arguments = *[as_time(t)] * self.time_varying, *self._point(x, u)
+        params = () if self.params is None else (self.params,)
+        return self._root(*arguments, *params) if self._root else np.zeros(0)
 
     def normalize(self, x: Any) -> Array:
         """Return a copy of x whose quaternions have unit length.
@@ -318,12 +356,34 @@ class Plant:
     def __getstate__(self) -> dict[str, Any]:
         import cloudpickle  # Plain pickle cannot store lambdas and closures.
 
-        state = {**vars(self), "function": cloudpickle.dumps(self.function)}
+        state = vars(self) | {key: cloudpickle.dumps(getattr(self, key)) for key in _FUNCTIONS}
         # The copy's function may read other values, so its first version is a new one.
         return state | {"_read_values": None, "_version": (self._version[0], None)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, function=pickle.loads(state["function"]))
+        vars(self).update(state, **{k: pickle.loads(state[k]) for k in _FUNCTIONS if k in state})
+
+    def _example_graph(self) -> Graph:
+        """Return a graph whose one edge is the function at a sample of x and u."""
+        sample, first, f = sample_arguments(self)[0], self.time_varying, function_of(self)
+        before, after, slopes = sample[:first], sample[first + 2 :], self.jacobian
+
+        def jacobian(x: Array, u: Array) -> Array:
+            assert slopes is not None
+            return np.column_stack(slopes(*before, x, u, *after))
+
+        count = self.n_inputs
+        graph, edge = (
+            Graph(),
+            equality(
+                lambda x, u: f(*before, x, u[:count], *after),
+                jacobian=jacobian if slopes and count else None,
+                name="dynamics",
+            ),
+        )
+        x, u = sample[first : first + 2]
+        graph.add_edge(edge, graph.add_vertex("x", x), graph.add_vertex("u", u if len(u) else [0]))
+        return graph
 
     def _point(self, x: Any, u: Any) -> tuple[Array, Array]:
         return as_vector(x, "x", self.state_names), as_vector(u, "u", self.input_names)
@@ -362,6 +422,32 @@ class Plant:
         )
 
 
+def _as_root(names: tuple[str, ...], residual: Any, guess: Any, place: int) -> Root:
+    as_count(len(names), "algebraic", 1, _MOST_ALGEBRAIC)
+    if not callable(residual):
+        raise ModelError(f"residual must be callable as g(x, z, u), not {residual!r}")
+    guess = as_vector(0.0 if guess is None else guess, "z_guess", names, broadcast=True)
+    return Root(residual, place, guess)
+
+
+def _reduced(function: Callable[..., Any], root: Root, place: int) -> Callable[..., Any]:
+    """Return the dynamics as a function of the arguments other than z."""
+    inner = Function(function)
+
+    def reduced(*given: Any) -> Any:
+        return inner(*given[:place], root(*given), *given[place:])
+
+    reduced.__name__ = inner.name
+    return reduced
+
+
+def root_of(plant: Plant, reader: str) -> Root:
+    """Return the function that gives a plant's algebraic states."""
+    if plant._root is None:
+        raise ModelError(f"{reader} reads stage.z, but {plant.name!r} has no algebraic states")
+    return plant._root
+
+
 def dynamics_of(plant: Plant) -> Dynamics:
     """Return the plant's function with its present params, for arguments that need no checks."""
     return Dynamics(
@@ -377,7 +463,11 @@ def is_constant(plant: Plant) -> bool:
 
 def function_of(plant: Plant) -> Function:
     """Return the plant's function, frozen now, with all that the plant knows about it."""
-    return Function(plant.function, outputs=plant.n_states)
+    jacobian = plant.jacobian or plant._whole_jacobian
+    function = Function(plant.function, jacobian=jacobian, outputs=plant.n_states)
+    if plant.jacobian:
+        function.differentiated = (1, 2) if plant.time_varying else (0, 1)
+    return function
 
 
 def sample_arguments(plant: Plant) -> list[tuple[Any, ...]]:

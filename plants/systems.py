@@ -117,7 +117,9 @@ def nonlinear_plant(system: Any) -> Plant:
     numeric = [
         key
         for key, value in values.items()
-        if isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and np.isfinite(float(value))
     ]
     plant = _with_free_params(system, values, numeric)
     try:

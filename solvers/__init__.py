@@ -3,6 +3,7 @@
 from .dispatch import Auto, solve
 from .interior.backend import InteriorPoint
 from .ipopt import Ipopt
+from .sensitivity import SensitivityWarning
 from .solution import Conflict, Solution, SolveError, Start
 from .solver import Solver
 from .sqp import Sqp
@@ -12,6 +13,7 @@ __all__ = [
     "Conflict",
     "InteriorPoint",
     "Ipopt",
+    "SensitivityWarning",
     "Solution",
     "SolveError",
     "Solver",

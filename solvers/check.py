@@ -7,7 +7,7 @@ the scale for all, each variable and each row must also be in balance by its own
 import math
 
 from ..hypergraph.native import compiled, scalar_loops
-from .scaled import Scaled, add_jacobian_terms, relative_residual
+from .scaled import Scaled, add_jacobian_terms, forgive_spacing, relative_residual
 
 # The check scales afresh, so its residuals may differ from the backend's by a modest factor.
 CHECK_MARGIN = 100
@@ -38,6 +38,7 @@ def _sum_terms(s: Scaled) -> None:
     for j in range(p.n):
         s.residual[j], s.terms[j] = p.gradient[j] + s.z[j], abs(p.gradient[j]) + abs(s.z[j])
     add_jacobian_terms(s)
+    forgive_spacing(s)
 
 
 @scalar_loops
@@ -66,7 +67,7 @@ def imbalance(s: Scaled, least: float, least_without_cost: float, noise: float) 
     p, worst = s.p, 0.0
     _sum_terms(s)
     for j in range(p.n):
-        s.residual[j] = abs(s.residual[j]) + abs(s.z[j]) * _gap(s, j)
+        s.residual[j] = s.residual[j] + abs(s.z[j]) * _gap(s, j)
     for k in range(p.jacobian_size):
         i = p.jacobian_row[k]
         if p.is_inequality[i]:

@@ -1,6 +1,10 @@
 """What passes between the frame of a solve and a backend."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
+
+# Leaves the scaled Jacobian at the start of a solve in the workspace, for the choice of pivots.
+Linearise = Callable[[], None]
 
 
 class Request(NamedTuple):

@@ -7,6 +7,9 @@ from ..hypergraph.assembly.structs import Arrays
 from ..hypergraph.native import Address, Entry, Flags, Floats, Struct, call, compiled, scalar_loops
 from .clock import Clock, now
 
+# Of floats, as a share of their size.
+_SPACING = 2.0**-52
+
 
 class Scaled(Struct):
     """Scale factors, a scaled point with its multipliers, and the check of a result.
@@ -129,6 +132,21 @@ def add_jacobian_terms(s: Scaled) -> None:
         term = p.jacobian[k] * s.lam[p.jacobian_row[k]]
         s.residual[p.jacobian_column[k]] += term
         s.terms[p.jacobian_column[k]] += abs(term)
+
+
+@scalar_loops
+def forgive_spacing(s: Scaled) -> None:
+    """Take from `s.residual` what a move to the neighbouring floats would change, and its signs.
+
+    That matters where a stiff cost acts on large numbers, whose estimated units are tiny.
+    """
+    p = s.p
+    for j in range(p.n):
+        s.residual[j] = abs(s.residual[j])
+    for k in range(p.cost_hessian_size if s.cost_order == 2 and not p.all_scaled else 0):
+        i, j, change = p.hessian_row[k], p.hessian_column[k], _SPACING * abs(p.hessian[k])
+        s.residual[i] = max(s.residual[i] - change * abs(p.x[j]) / s.unit[j], 0.0)
+        s.residual[j] = max(s.residual[j] - change * abs(p.x[i]) / s.unit[i], 0.0)
 
 
 @compiled

@@ -9,7 +9,11 @@ import numpy as np
 
 from ..hypergraph import Edge, EdgeArray, Graph, ModelError, Vertex, VertexArray
 from ..hypergraph.arguments import Array
+from ..hypergraph.handles import VertexRun
 from ..hypergraph.notebook import html_table
+from . import sensitivity
+from .optimum import Point
+from .sensitivity import positions_of
 
 ADVICE = {
     "converged": "the point is feasible and satisfies the conditions for a local optimum",
@@ -92,7 +96,8 @@ class Solution:
         The residuals of the scaled problem, measured apart from the solver.
     values, multipliers, bound_multipliers : ndarray
         Flat arrays, indexed by the `span` of a vertex or an edge. The Lagrangian is
-        ``cost + multipliers @ constraints + bound_multipliers @ values``.
+        ``cost + multipliers @ constraints + bound_multipliers @ values``. Fixed components have
+        zeros in `bound_multipliers`; `multiplier` works theirs out.
     total_time, derivative_time : float
         Seconds in all, and on the edges' values and derivatives. Compilation is left out.
     log : numpy.recarray or None
@@ -155,12 +160,79 @@ class Solution:
         """Return the multipliers of an edge, or those of a vertex's bounds.
 
         They are positive at an active inequality or upper bound, and negative at a lower bound.
+        That of a fixed component, or of one with equal bounds, is minus the cost's slope by it.
         """
         self._check(item, (Vertex, VertexArray, Edge, EdgeArray), "vertex or edge")
         if isinstance(item, Vertex | VertexArray):
-            return item.pick(self.bound_multipliers)
+            graph: Any = item.graph
+            is_current = graph.revision == self._graph[1]
+            positions = positions_of(item)
+            return _plain(sensitivity.bound_multipliers(graph, self._point, positions, is_current))
         found = self.multipliers[item.span].copy()
         return found.reshape(len(item), -1) if isinstance(item, EdgeArray) else found
+
+    def sensitivity(
+        self,
+        vertex: Vertex | VertexArray | VertexRun,
+        fixed_vertex: Vertex | VertexArray | VertexRun,
+    ) -> Any:
+        """Return the derivative of a vertex's optimal value by the value of a fixed one.
+
+        Either may be an array, or a selection such as ``points[2:5]``.
+
+        Returns
+        -------
+        ndarray of shape ``vertex.shape + fixed_vertex.shape``
+            Zero by the components of `fixed_vertex` that are free.
+
+        Warns
+        -----
+        SensitivityWarning
+            If a bound or an inequality is only weakly active, or if a derivative does not exist.
+            Then it is NaN.
+
+        Raises
+        ------
+        ModelError
+            If the solve has failed, or more than the values of the graph has changed since.
+        """
+        graph, of, by = self._locate(vertex, fixed_vertex)
+        return _plain(sensitivity.sensitivity(graph, self._point, of, by))
+
+    def covariance(
+        self,
+        vertex: Vertex | VertexArray | VertexRun,
+        other: Vertex | VertexArray | VertexRun | None = None,
+    ) -> Any:
+        """Return the covariance of a vertex, or that between two, for residuals of unit variance.
+
+        It is that of Gauss-Newton, within the active bounds and constraints. If the noise is
+        unknown, multiply by ``cost / (residuals - unknowns)``. The first call factorises a sparse
+        matrix, and each component of `other` then takes one substitution.
+
+        Returns
+        -------
+        ndarray of shape ``vertex.shape + other.shape``
+            A component that the edges do not determine has an infinite variance, NaN for its
+            covariances, and causes a `SensitivityWarning`.
+        """
+        graph, first, second = self._locate(vertex, vertex if other is None else other)
+        return _plain(sensitivity.covariance(graph, self._point, first, second))
+
+    @property
+    def _point(self) -> Point:
+        return Point(self.values, self.multipliers, self.bound_multipliers)
+
+    def _locate(self, first: Any, second: Any) -> tuple[Any, Any, Any]:
+        """Return the graph of two vertices and their flat positions, if this is its optimum."""
+        for item in (first, second):
+            handle = item.array if isinstance(item, VertexRun) else item
+            self._check(handle, (Vertex, VertexArray), "vertex")
+        if not self.converged:
+            raise ModelError(f"only an optimum has derivatives, but the solve ended {self.status}")
+        if handle.graph.revision != self._graph[1]:
+            raise ModelError("vertices or edges were added or removed after this solve")
+        return handle.graph, positions_of(first), positions_of(second)
 
     def _check(self, item: Any, kinds: tuple[type, ...], what: str) -> None:
         if not isinstance(item, kinds):
@@ -190,6 +262,10 @@ class Solution:
                 fresh[k][kept] = arrays[k][kept]
             arrays = list(fresh)
         return Start(*arrays) if self.converged else Start(arrays[0])
+
+
+def _plain(array: Array) -> Any:
+    return array if array.ndim else float(array)
 
 
 class SolveError(RuntimeError):

@@ -16,7 +16,7 @@ from ..hypergraph.assembly.exact import DERIVATIVES
 from ..hypergraph.assembly.program import DIFFERENCES
 from .frame import CONTRADICTION, READY, UNDEFINED
 from .interior.driver import is_settled, settle
-from .request import Outcome, Request
+from .request import Linearise, Outcome, Request
 from .scaled import Scaled
 from .solution import Solution, Start
 from .workspace import Workspace
@@ -95,7 +95,13 @@ class Solver(abc.ABC):
         workspace = Workspace.of(graph, self.exact, self.differences, self.derivatives)
         limit = self.time_limit or math.inf
         workspace.time_limit, workspace.analysis_time = limit, 0.0
+
+        def linearise() -> None:
+            workspace.load(start)
+            workspace.begin(again=False)
+
         self._prepare(workspace)
+        self._analyse(workspace, linearise)
         started = time.perf_counter() - workspace.analysis_time
         deadline = min(deadline, started + limit)
         outcome, detail = self._solve(workspace, start, deadline)
@@ -103,6 +109,7 @@ class Solver(abc.ABC):
             # The function at fault has moved to its next route, and the last is Python itself.
             workspace.refresh()
             self._prepare(workspace)
+            self._analyse(workspace, linearise)
             outcome, detail = self._solve(workspace, start, deadline)
         s = workspace.scaled
         return Solution(
@@ -124,6 +131,9 @@ class Solver(abc.ABC):
 
     def _prepare(self, workspace: Workspace) -> None:  # noqa: B027
         """Import and compile whatever is needed, before the clock starts."""
+
+    def _analyse(self, workspace: Workspace, linearise: Linearise) -> None:  # noqa: B027
+        """Order the present layout, if that is new, and add the time to `analysis_time`."""
 
     def _solve(
         self, workspace: Workspace, start: Start | Solution | None, deadline: float

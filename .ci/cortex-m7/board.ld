@@ -6,7 +6,7 @@ MEMORY {
 ENTRY(reset)
 SECTIONS {
     .text : { KEEP(*(.vectors)) *(.text*) *(.rodata*) } > FLASH
-    .ARM.exidx : { *(.ARM.exidx*) } > FLASH
+    .ARM.exidx : { __exidx_start = .; *(.ARM.exidx*) __exidx_end = .; } > FLASH
     .data : ALIGN(8) { data_start = .; *(.data*) data_end = .; } > RAM AT > FLASH
     data_image = LOADADDR(.data);
     .bss : ALIGN(8) { *(.bss*) *(COMMON) bss_end = .; } > RAM

@@ -26,6 +26,7 @@ _WITH_PEERS = (
     "no_guess",
     "tracking",
     "exported",
+    "cops",
     "cutest",
 )
 NAMES = (

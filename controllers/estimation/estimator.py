@@ -40,7 +40,7 @@ class Estimator:
     plant : Plant
         The model.
     measurement : callable
-        ``y = measurement(x)``.
+        ``y = measurement(x)``, or ``measurement(x, u)`` with the input that has acted last.
     noise : float or array_like
         That of the measurement.
     x_start : array_like, optional
@@ -60,6 +60,12 @@ class Estimator:
     free_params : dict, optional
         ``{index: (lower, upper)}`` for each of the plant's params that is to be estimated. They
         begin at the plant's own values, which stay as they are.
+    params_noise : dict, optional
+        The error of each free param's first value, by index. The default is half the range between
+        its bounds or, without two bounds, its size and at least 1.
+    periods : dict, optional
+        The period of each output that wraps, by index. Those of a multiple of one of the plant's
+        angles, of `arctan2` and of ``%`` are found without it.
     x_bounds : (lower, upper) or dict, optional
         Limits on the estimate.
     solver : str or Solver
@@ -75,10 +81,13 @@ class Estimator:
     array([0.2, 0.5])
     """
 
+    _params_noise: Any = math.nan
+    _held = np.zeros(0)  # the input that the last measurement has read
+
     def __init__(
         self,
         plant: Any,
-        measurement: Callable[[Array], Any],
+        measurement: Callable[..., Any],
         noise: Any,
         x_start: Any = None,
         *,
@@ -88,6 +97,8 @@ class Estimator:
         input_bias: bool = False,
         bias_noise: Any = None,
         free_params: Any = None,
+        params_noise: Any = None,
+        periods: Any = None,
         x_bounds: Any = None,
         solver: str | Solver = "auto",
     ) -> None:
@@ -104,7 +115,10 @@ class Estimator:
         as_count(len(model.names), "the number of unknowns", 1, _MOST_UNKNOWNS)
         self._x_start = _as_start(x_start, plant)
         self._is_bounded = bool(np.isfinite([model.lower, model.upper]).any())
-        self._sensors = Sensors(plant, measurement, model.unknown(self._x_start)[: len(states)])
+        self._sensors = Sensors(
+            plant, measurement, model.unknown(self._x_start)[: len(states)], periods
+        )
+        self._params_noise = _params_noise(params_noise, model.free)
         noise = _as_deviation(noise, "noise", self._sensors.size, zero=False)
         self._weights = 1 / self._sensors.deviations(noise)
         self._process_noise = _given(process_noise, "process_noise", states)
@@ -113,10 +127,8 @@ class Estimator:
         ]
         self._x_start_noise = _given(x_start_noise, "x_start_noise", states)
         self._solver = as_solver(solver)
-        self._propagate = Propagator(probe_of(model, self._sensors.outputs))
-        self._window = Window(
-            model, self._sensors.outputs, self._weights.size, self._N, self._solver
-        )
+        self._propagate = Propagator(probe_of(model, self._sensors.outputs, self._sensors.held))
+        self._window = Window(model, self._sensors, self._weights.size, self._N, self._solver)
         self.reset()
 
     def __repr__(self) -> str:
@@ -186,10 +198,12 @@ class Estimator:
         plant, model = self._plant, self._model
         scale = _as_deviation(input_scale, "input_scale", plant.n_inputs, zero=True)
         z = model.unknown(self._x_start if x_start is None else _as_start(x_start, plant))
-        size = np.where(z != 0, np.abs(z), 1.0)
-        size[: plant.n_states] = np.maximum(size[: plant.n_states], 1.0)
+        size, half = np.maximum(np.abs(z), 1.0), (model.upper - model.lower) / 2
         size[model.bias] = np.where(scale > 0, scale, 1.0)[: model.bias.stop - plant.n_states]
-        size = np.maximum(np.minimum(size, (model.upper - model.lower) / 2), 1e-9 * size)
+        size = np.maximum(np.minimum(size, half), 1e-9 * size)
+        width = np.where(np.isfinite(half) & (half > 0), half, size)[model.params]
+        size[model.params] = np.where(np.isnan(self._params_noise), width, self._params_noise)
+        self._held = np.zeros(self._sensors.held)
         given = np.maximum(self._x_start_noise, 1e-9 * size[: plant.n_states])
         size[: plant.n_states] = np.where(np.isnan(given), size[: plant.n_states], given)
         unmeasured = np.zeros(self._weights.size)
@@ -211,7 +225,8 @@ class Estimator:
         y : array_like or None
             The measurement, with NaN or None for what is missing.
         u : array_like
-            The input that has acted since the last update. The first update ignores it.
+            The input that has acted since the last update. The first update needs it only if the
+            measurement reads it.
         elapsed : float
             The time since the last update; one step by default, if the plant is discrete.
         t : float, optional
@@ -229,6 +244,8 @@ class Estimator:
             u, span = self._interval(u, elapsed)
             self._advance(u, span, self._t if now is None else now - span)
         else:
+            if self._held.size and u is not None:
+                self._held = as_vector(u, "u", self._plant.input_names)
             self._t = now or 0.0
             self._begin()
         if not self._has_begun or np.count_nonzero(np.isnan(y)) < size:
@@ -257,6 +274,7 @@ class Estimator:
 
     def _interval(self, u: Any, elapsed: Any) -> tuple[Array, float]:
         plant = self._plant
+        u = [] if u is None and not plant.n_inputs else u
         if u is None or (elapsed is None and plant.dt is None):
             raise ModelError("every update but the first needs u and elapsed")
         span = as_positive(plant.dt if elapsed is None else elapsed, "elapsed", zero=True)
@@ -270,15 +288,19 @@ class Estimator:
     def _begin(self) -> None:
         """Compile what later updates need, and learn which outputs to expect."""
         z, u, p = self._belief.z, np.zeros(self._plant.n_inputs), self._model.known_params
-        self._belief = self._belief._replace(outputs=self._sensors.outputs.map(z)[:, 0])
+        self._belief = self._belief._replace(
+            outputs=self._sensors.outputs.map(np.append(z, self._held))[:, 0]
+        )
         self._model.advance.map(z, u, 0.0, self._t, p)
         self._standing_still()
-        linearized(self._model, self._sensors.outputs, self._weights, z, u, self._t)
+        linearized(self._model, self._sensors, self._weights, z, u, self._t)
 
     def _standing_still(self) -> Belief:
         """Return the belief with its measurement taken into its spread."""
         data = self._model.data(np.zeros(self._plant.n_inputs), 0.0, self._t)
-        return self._propagate(self._belief, data, np.zeros(self._belief.z.size))[0]
+        return self._propagate(
+            self._belief, np.append(data, self._held), np.zeros(self._belief.z.size)
+        )[0]
 
     def _advance(self, u: Array, span: float, t: float) -> None:
         """Add intervals to the window: the plant's steps, or as many as RK4 needs."""
@@ -303,16 +325,17 @@ class Estimator:
 
     def _step(self, data: Array, noise: Array, allowed: float) -> bool:
         """Move the belief over an interval, unless the error of that is more than is `allowed`."""
-        belief, root, error = self._propagate(self._belief, data, noise)
+        given = np.append(data, self._held) if self._held.size else data
+        belief, root, error = self._propagate(self._belief, given, noise)
         if error >= allowed:
             if allowed == math.inf:
-                raise self._propagate.explain(self._belief.z, data)
+                raise self._propagate.explain(self._belief.z, given)
             return False
         self._priors.append(Prior(self._belief.z, root))
         if self._is_bounded:
             belief.z[:] = clip(belief.z, self._model.lower, self._model.upper)
         self._window.slide(data, noise, belief.z)
-        self._belief = belief
+        self._belief, self._held = belief, data[: self._held.size]
         return True
 
     def _correct(self, y: Array) -> None:
@@ -320,7 +343,9 @@ class Estimator:
         y, weights = self._sensors.complete(y, expected), self._weights
         if np.count_nonzero(missing := np.isnan(y)):
             y[missing], weights = 0.0, weights * ~missing
-        z, self._status = self._window.fit(y, weights, self._priors[0], scale)
+        z, self._status = self._window.fit(
+            np.concatenate((y, weights, self._held)), self._priors[0], scale
+        )
         if self._status in FITTED:
             self._belief = Belief(z, spread, weights, expected, scale)
 
@@ -331,7 +356,7 @@ class Estimator:
         octave = math.frexp(span)[1]
         if octave not in self._drifts:
             self._tuning = self._tuning or linearized(
-                self._model, self._sensors.outputs, self._weights, self._belief.z, u, t
+                self._model, self._sensors, self._weights, self._belief.z, u, t
             )
             states, bias, time = self._tuning.drift(self._input_scale, span)
             parts = states, bias[: self._bias_noise.size], _PARAM_DRIFT * self._param_size
@@ -348,6 +373,13 @@ def _as_start(x_start: Any, plant: Plant) -> Array:
         return np.zeros(plant.n_states)
     listed = by_label(x_start, "x_start", plant.state_names, 0.0)
     return plant.normalize(as_vector(listed, "x_start", plant.state_names))
+
+
+def _params_noise(given: Any, free: list[int]) -> Array:
+    if given is not None and not (isinstance(given, dict) and given.keys() <= set(free)):
+        raise ModelError(f"params_noise must be a dict with keys of free_params, not {given!r}")
+    widths = {k: as_positive(width, f"params_noise[{k}]") for k, width in (given or {}).items()}
+    return np.array([widths.get(k, math.nan) for k in free])
 
 
 def _as_deviation(value: Any, name: str, size: int, zero: bool, missing: Any = None) -> Array:

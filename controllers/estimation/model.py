@@ -6,18 +6,21 @@ Its unknown z is the state, then the input's bias, and then the free params.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
 from ...hypergraph import Function, ModelError
-from ...hypergraph.arguments import Array, as_bounds
+from ...hypergraph.arguments import Array, as_bounds, as_count, as_positive
 from ...hypergraph.kernels.domain import Domain, domain_of, within
+from ...hypergraph.kernels.split import weighted_sum
 from ...plants import Plant
+from ...plants.plant import function_of
 from ..problem.bounds import as_param_bounds
 from ..problem.integrators import RK4
+from ..problem.terms import takes
 
 # The unit length of a quaternion counts as one more measurement, of this standard deviation.
 _UNIT_LENGTH_NOISE = 1e-4
@@ -81,7 +84,7 @@ class AugmentedPlant:
 
 
 def _rates(plant: Plant, biased: int, free: tuple[int, ...]) -> Function:
-    f, n = Function(plant.function, outputs=plant.n_states), plant.n_states
+    f, n = function_of(plant), plant.n_states
     timed, has_params = plant.time_varying, plant.params is not None
 
     def rates(z: Any, u: Any, t: Any, p: Any) -> Any:
@@ -108,16 +111,20 @@ def _advance(rates: Function, n: int, discrete: bool, domain: Domain) -> Functio
     return Function(step if discrete else integrate, freeze=True, name=f"a step of {rates.name}")
 
 
-def probe_of(model: AugmentedPlant, outputs: Function) -> Function:
-    """Return the function of (z, data) that a `Propagator` needs."""
+def probe_of(model: AugmentedPlant, outputs: Function, held: int) -> Function:
+    """Return the function of (z, data) that a `Propagator` needs.
+
+    `data` ends in the `held` inputs that the last measurement has read.
+    """
     advance, m, discrete = model.advance, model.plant.n_inputs, model.plant.dt is not None
 
     def probe(z: Any, data: Any) -> Any:
-        u, dt, t, p = data[:m], data[m], data[m + 1], data[m + 2 :]
+        u, dt, t, p = data[:m], data[m], data[m + 1], data[m + 2 : len(data) - held]
         whole = halves = advance(z, u, dt, t, p)
         if not discrete:
             halves = advance(advance(z, u, dt / 2, t, p), u, dt / 2, t + dt / 2, p)
-        return whole, whole - halves, outputs(whole), outputs(z)
+        after, before = np.array([*whole, *u[:held]]), np.array([*z, *data[len(data) - held :]])
+        return whole, whole - halves, outputs(after), outputs(before)
 
     return Function(probe, freeze=True, name=advance.name)
 
@@ -130,26 +137,39 @@ class Sensors:
     size : int
         The length of the user's measurement.
     outputs : Function
-        All outputs, from z.
+        All outputs, from z followed by the `held` inputs that the measurement reads: all or none.
+    periods : dict
+        The period of each output that wraps.
     """
 
-    def __init__(self, plant: Plant, measurement: Callable[[Array], Any], sample: Array) -> None:
+    held = 0
+
+    def __init__(self, plant: Plant, measurement: Any, sample: Array, periods: Any) -> None:
         self.measurement = measurement
-        h, n, quaternions = Function(measurement), plant.n_states, plant.quaternions
+        g, n, quaternions = Function(measurement), plant.n_states, plant.quaternions
+        count = 1 if takes(measurement, 1) else 2
+        held = self.held = plant.n_inputs * (count - 1)
+
+        def h(x: Array) -> Array:
+            return g(*(x, np.zeros(held))[:count])
 
         def outputs(z: Any) -> Any:
-            return np.array([*h(z[:n]), *[sum(z[i : i + 4] ** 2) for i in quaternions]])
+            measured = g(*(z[:n], z[len(z) - held :])[:count])
+            return np.array([*measured, *[sum(z[i : i + 4] ** 2) for i in quaternions]])
 
-        self.outputs = Function(outputs, freeze=True, name=h.name)
+        self.outputs = Function(outputs, freeze=True, name=g.name)
         self._quaternions = len(quaternions)
         with np.errstate(all="ignore"):
             self.size = len(h(sample))
-            self._angles, self._signs = _ambiguous_outputs(h, plant, sample)
+            turning, self._signs = _ambiguous_outputs(h, plant, sample)
+            routine = g.routine((sample, np.zeros(held))[:count])
+        self.periods = turning | _wrapping_outputs(routine) | _as_periods(periods, self.size)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "measurement": cloudpickle.dumps(self.measurement)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        self.periods = dict.fromkeys(state.get("_angles", ()), math.tau)  # from version 2
         vars(self).update(state, measurement=cloudpickle.loads(state["measurement"]))
 
     def deviations(self, noise: Array) -> Array:
@@ -159,18 +179,52 @@ class Sensors:
     def complete(self, y: Array, expected: Array) -> Array:
         """Return all outputs, with measured angles and quaternions written as expected."""
         y = np.append(y, np.ones(self._quaternions)) if self._quaternions else y
-        for index in self._angles:
-            y[index] += math.tau * np.rint((expected[index] - y[index]) / math.tau)
+        for index, period in self.periods.items():
+            y[index] += period * np.rint((expected[index] - y[index]) / period)
         for indices in self._signs:
             if np.nansum(y[indices] * expected[indices]) < 0:
                 y[indices] *= -1
         return y
 
 
-def _ambiguous_outputs(h: Function, plant: Plant, sample: Array) -> tuple[list[int], list[Any]]:
+def _as_periods(periods: Any, size: int) -> dict[int, float]:
+    if periods is not None and not isinstance(periods, Mapping):
+        raise ModelError(f"periods must be a dict of outputs and their periods, not {periods!r}")
+    return {
+        as_count(index, "a key of periods", 0, size - 1): as_positive(period, f"periods[{index}]")
+        for index, period in (periods or {}).items()
+    }
+
+
+def _wrapping_outputs(routine: Any) -> dict[int, float]:
+    """Find the outputs that add a multiple of one arctan2, or take one remainder by a constant."""
+    found, nodes = {}, routine.tape.nodes if routine.tape else []
+    for index, output in enumerate(routine.results):
+        periods = [
+            abs(weight) * (math.tau if nodes[position][0] == "arctan2" else 1.0)
+            for position, weight in weighted_sum(nodes, output)
+            if nodes[position][0] == "arctan2" or _is_remainder(nodes, position, weight, output)
+        ]
+        if periods and np.ptp(periods) <= 1e-12 * periods[0]:
+            found[index] = periods[0]
+    return found
+
+
+def _is_remainder(nodes: list[Any], position: int, weight: float, output: int) -> bool:
+    """Tell whether whole multiples are taken from a number that the output holds too."""
+    if nodes[position][0] != "floor_divide" or nodes[nodes[position][2]][0] != "constant":
+        return False
+    weights, divisor = dict(weighted_sum(nodes, output)), nodes[nodes[position][2]][1]
+    parts = [
+        (k, w) for k, w in weighted_sum(nodes, nodes[position][1]) if nodes[k][0] != "constant"
+    ]
+    return all(math.isclose(weights.get(k, 0.0) * divisor, -weight * w) for k, w in parts)
+
+
+def _ambiguous_outputs(h: Any, plant: Plant, sample: Array) -> tuple[dict[int, float], list[Any]]:
     """Find the outputs that turn with an angle, and those that change sign with a quaternion."""
     if not plant.angles and not plant.quaternions:
-        return [], []
+        return {}, []
     x = sample + 0.01 * np.random.default_rng(0).uniform(0.5, 1, sample.size)
     points = np.repeat(x[:, None], 1 + len(plant.angles) + len(plant.quaternions), axis=1)
     for column, index in enumerate(plant.angles, 1):
@@ -179,8 +233,14 @@ def _ambiguous_outputs(h: Function, plant: Plant, sample: Array) -> tuple[list[i
         points[start : start + 4, column] *= -1
     try:
         y, *moved = (h(point) for point in points.T)
+        # An output that turns with an angle, in whatever unit, has moved by half after half a turn.
+        halves = [h((x + point) / 2) for point in points.T[1 : 1 + len(plant.angles)]]
     except ModelError:
-        return [], []
+        return {}, []
     turned, flipped = moved[: len(plant.angles)], moved[len(plant.angles) :]
-    angles = {int(i) for z in turned for i in np.flatnonzero(np.isclose(abs(z - y), math.tau))}
-    return sorted(angles), [np.flatnonzero((z == -y) & (y != 0)) for z in flipped]
+    periods = {
+        int(i): float(abs(z - y)[i])
+        for z, half in zip(turned, halves, strict=True)
+        for i in np.flatnonzero(np.isclose(z - y, 2 * (half - y)) & ~np.isclose(z, y))
+    }
+    return periods, [np.flatnonzero((z == -y) & (y != 0)) for z in flipped]

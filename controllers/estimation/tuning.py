@@ -11,9 +11,8 @@ import math
 
 import numpy as np
 
-from ...hypergraph import Function
 from ...hypergraph.arguments import Array
-from .model import AugmentedPlant
+from .model import AugmentedPlant, Sensors
 
 _INPUT_ERROR = 0.02
 # An estimator that follows within fewer samples amplifies any lag that the model lacks.
@@ -70,7 +69,7 @@ class Tuning:
 
 
 def linearized(
-    model: AugmentedPlant, outputs: Function, weights: Array, z: Array, u: Array, t: float
+    model: AugmentedPlant, sensors: Sensors, weights: Array, z: Array, u: Array, t: float
 ) -> Tuning:
     """Return the tuning at a point. Rough slopes serve, and one that is undefined counts as 0."""
     point, n = np.concatenate([z, u]), model.plant.n_states
@@ -78,7 +77,9 @@ def linearized(
     points = point[:, None] + np.hstack([np.diag(steps), -np.diag(steps)])
     with np.errstate(all="ignore"):
         rates = model.rates.map(points[: z.size], points[z.size :], t, model.known_params)
-        values = np.vstack([rates, weights[:, None] * outputs.map(points[: z.size])])
+        values = np.vstack(
+            [rates, weights[:, None] * sensors.outputs.map(points[: z.size + sensors.held])]
+        )
         slopes = (values[:, : point.size] - values[:, point.size :]) / (2 * steps)
         slopes[~np.isfinite(slopes)] = 0.0
         return Tuning(slopes[:n, :n], slopes[:n, z.size :], slopes[n:, :n], model.plant.dt)

@@ -23,7 +23,7 @@ from ..problem.phase import Phase
 from ..problem.problem import Ends, Problem
 from ..problem.terms import Term, stage
 from ..problem.trajectory import Scales, Trajectory
-from .model import AugmentedPlant
+from .model import AugmentedPlant, Sensors
 
 # Gauss-Newton needs two or three iterations, and the next update goes on where this one stops.
 _ITERATIONS = 8
@@ -55,26 +55,26 @@ class Window:
     """Fits the unknowns at N + 1 nodes to the measurements at the last N of them."""
 
     def __init__(
-        self, model: AugmentedPlant, outputs: Function, count: int, N: int, solver: Solver
+        self, model: AugmentedPlant, sensors: Sensors, count: int, N: int, solver: Solver
     ) -> None:
         self._model, self._solver, self._N = model, solver, N
         self._likely_cost = max(N * count, 5)
         size, data = len(model.names), model.plant.n_inputs + 2 + model.known_params.size
         # A row holds a node, with its measurement and weights, and the interval that follows it.
-        limits = np.cumsum([0, size, 2 * count, data, size, size]).tolist()
+        limits = np.cumsum([0, size, 2 * count + sensors.held, data, size, size]).tolist()
         self._states, self._measured, self._data, self._deviations, self._noise = (
             slice(*pair) for pair in itertools.pairwise(limits)
         )
         self._interval = slice(self._data.start, self._deviations.stop)
         self._table, self._scale = np.zeros((N + 1, limits[-1])), np.zeros(size)
-        self._problem = Problem((self._phase(outputs, count),), (N,))
+        self._problem = Problem((self._phase(sensors, count),), (N,))
         self._live: _Live | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_live": None}
 
-    def _phase(self, outputs: Function, count: int) -> Phase:
-        model = self._model
+    def _phase(self, sensors: Sensors, count: int) -> Phase:
+        model, outputs, periods = self._model, sensors.outputs, tuple(sensors.periods.items())
         advance, size, m = model.advance, len(model.names), model.plant.n_inputs
 
         def transition(z: Any, w: Any, z_next: Any, interval: Any) -> Any:
@@ -82,7 +82,10 @@ class Window:
             return z_next - advance(z, u, dt, t, p) - interval[-size:] * w
 
         def misfit(z: Any, measured: Any) -> Any:
-            return measured[count:] * (outputs(z) - measured[:count])
+            misses = outputs(np.array([*z, *measured[2 * count :]])) - measured[:count]
+            for index, period in periods:
+                misses[index] -= period * np.floor(misses[index] / period + 0.5)
+            return measured[count : 2 * count] * misses
 
         def arrival(z: Any, prior: Any) -> Any:
             return prior[size:].reshape(size, size) @ (z - prior[:size])
@@ -98,7 +101,9 @@ class Window:
         walk, free = Plant(lambda z, w: w, size, size), as_bounds(None, "noise", size)
         row = np.concatenate([model.data(np.zeros(m), 0.0, 0.0), np.zeros(size)])
         intervals = Signal("intervals", np.repeat(row[:, None], self._N + 1, axis=1), self._N)
-        measured = Signal("measurements", np.zeros((2 * count, self._N + 1)), self._N)
+        measured = Signal(
+            "measurements", np.zeros((2 * count + sensors.held, self._N + 1)), self._N
+        )
         prior = Parameter("prior", np.zeros(size + size * size))
         read = (stage.x, stage.u, stage.x_next, intervals)
         return Phase(
@@ -134,10 +139,10 @@ class Window:
         table[:-1] = table[1:]
         table[-1, self._measured], table[-1, self._states] = 0.0, predicted
 
-    def fit(self, y: Array, weights: Array, prior: Prior, scale: Array) -> tuple[Array, str]:
-        """Give the last node a measurement, and return its estimate and the solver's status."""
+    def fit(self, measurement: Array, prior: Prior, scale: Array) -> tuple[Array, str]:
+        """Give the last node its outputs, weights and inputs; return its estimate and a status."""
         table = self._table
-        table[-1, self._measured] = np.concatenate((y, weights))
+        table[-1, self._measured] = measurement
         horizon, stepper, intervals, measured, arrival = self._live or self._build()
         intervals[:], measured[:] = table[:, self._interval], table[:, self._measured]
         np.concatenate((prior.mean, prior.root.ravel()), out=arrival)

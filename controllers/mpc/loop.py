@@ -67,6 +67,8 @@ class Loop(abc.ABC):
     _ends_at_target = True
 
     def __init__(self, definition: Solvable, deadline: Any, iterations: Any) -> None:
+        if any(phase.stated_plant for phase in definition._problem().phases):
+            raise ModelError("problem must have the same states in all phases to be run in a loop")
         self._definition, self.deadline = definition, deadline
         self._iterations = (
             None if iterations is None else as_count(iterations, "iterations", 1, 2**31)
@@ -248,6 +250,9 @@ class Loop(abc.ABC):
         if not (running.control.settings.searches or self._iterations or self._deadline or guess):
             twin._prepared = None
         return twin, start
+
+    def _example_graph(self) -> Any:
+        return self._running.binding.graph if self._running else self._definition._example_graph()
 
     def _is_for(self, start: Array) -> bool:
         return self._prepared is not None and np.allclose(self._prepared.states[:, 0], start)

@@ -235,7 +235,7 @@ class Conserved:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._plant = problem, problem.phases[0].plant
         self._invariants: Invariants | None = None
-        self._has_none = False
+        self._has_none = problem.jumps
         self._last = b"", _Implications()
 
     def frees(self, ends: Ends) -> bool:

@@ -42,7 +42,8 @@ def straight_line(
     points, phases = anchors(problem, ends), problem.ahead(ends)
     if isinstance(durations, float):
         durations = len(phases) * [durations / len(phases)]
-    return tuple(map(line_between, phases, points, points[1:], counts, durations))
+    starts = [points[0], *map(_entered, phases[1:], points[1:])]
+    return tuple(map(line_between, phases, starts, points[1:], counts, durations))
 
 
 def anchors(problem: Problem, ends: Ends) -> Sequence[Array]:
@@ -60,9 +61,15 @@ def anchors(problem: Problem, ends: Ends) -> Sequence[Array]:
     found = [start]
     for phase, point in zip(phases, ends.points[1:], strict=True):
         free = np.isnan(point)
-        x = np.where(free, np.clip(found[-1], *phase.x_bounds), point)
+        last = _entered(phase, found[-1]) if found[1:] else start
+        x = np.where(free, np.clip(last, *phase.x_bounds), point)
         found.append(_projected(phase, x, free, start, ends.t_start))
     return found
+
+
+def _entered(phase: Phase, x: Array) -> Array:
+    """Return a guess of a phase's first state, although its reset may fail at the given one."""
+    return x if phase.reset is None else np.where(np.isfinite(y := phase.entered(x)), y, x)
 
 
 def _inside(lower: Array, upper: Array) -> Array:

@@ -14,8 +14,10 @@ from ...hypergraph import EdgeType, Function, ModelError, cost
 from ...hypergraph.admission import MAX_COMPONENTS, check_edge_size
 from ...hypergraph.arguments import as_count, as_positive
 from ...plants import Plant, as_plant
+from ...plants.plant import root_of
 from ...solvers import Solver
 from ...solvers.dispatch import as_solver
+from ..problem.algebraic import limit_terms, without_z
 from ..problem.bounds import as_named_bounds, as_param_bounds, as_rate_bounds, as_time_bounds
 from ..problem.grids import Grid, as_grid, is_free, shares
 from ..problem.integrators import EULER, RK4, Integrator, as_integrator, inner_nodes
@@ -65,6 +67,8 @@ class OptimalControl(Solvable):
         Limits on the inputs, the states and the inputs' rates of change. Each side is a scalar
         or has an entry per component; None and inf mean no bound. A dict holds a pair for each
         name. These can be assigned at any time, and so can `dt_bounds`.
+    z_bounds : (lower, upper) or dict, optional
+        Limits on the plant's algebraic states.
     dt_bounds : (lower, upper), optional
         Limits on the length of an interval.
     free_params : dict, optional
@@ -99,6 +103,7 @@ class OptimalControl(Solvable):
         time_weight: float = 0.0,
         u_bounds: Any = None,
         x_bounds: Any = None,
+        z_bounds: Any = None,
         dt_bounds: Any = None,
         du_bounds: Any = None,
         free_params: Any = None,
@@ -122,7 +127,10 @@ class OptimalControl(Solvable):
             as_named_bounds(x_bounds, "x_bounds", plant.state_names),
             as_rate_bounds(du_bounds, plant.input_names),
             self._dt_bounds,
-            terms=() if final_cost is None else (_final_term(final_cost, plant),),
+            terms=(
+                *([] if final_cost is None else [_final_term(final_cost, plant)]),
+                *limit_terms(z_bounds, plant),
+            ),
             time_weight=as_positive(time_weight, "time_weight", zero=True),
             running_cost=None if running_cost is None else _integrand(running_cost, plant),
             named_integrator=integrator is not None or plant.dt is not None,
@@ -289,7 +297,7 @@ class OptimalControl(Solvable):
             A function decorated with `cost`, `least_squares`, `equality` or `inequality`.
         *arguments : stage, Parameter or Signal
             What the function reads: `stage.x`, `.u`, `.dt`, `.t`, `.x_next`, `.u_next`,
-            `.x_start`, `.params`, and this problem's parameters and signals.
+            `.x_start`, `.params`, `.z`, and this problem's parameters and signals.
         soft : float, optional
             Lets an inequality be broken, at this cost per unit of violation and stage.
         name : str, optional
@@ -332,8 +340,10 @@ class OptimalControl(Solvable):
         name: str | None,
     ) -> Term:
         term = make_term(edge_type, arguments, terminal, soft, name, self._parameters)
+        if stage.z in arguments:
+            root_of(self._phase.plant, term.name)
         try_out(term, self._phase.plant)
-        return self._add_term(term)
+        return self._add_term(without_z(term, self._phase.plant))
 
     def _add_term(self, term: Term) -> Term:
         self._become(replace(self._phase, terms=(*self._phase.terms, term)))
@@ -353,6 +363,7 @@ class MinimumTime(OptimalControl):
         *,
         u_bounds: Any = None,
         x_bounds: Any = None,
+        z_bounds: Any = None,
         dt_bounds: Any = None,
         du_bounds: Any = None,
         free_params: Any = None,
@@ -361,7 +372,7 @@ class MinimumTime(OptimalControl):
         solver: str | Solver = "auto",
     ) -> None:
         bounds = {"u_bounds": u_bounds, "x_bounds": x_bounds, "dt_bounds": dt_bounds}
-        bounds |= {"du_bounds": du_bounds, "free_params": free_params}
+        bounds |= {"du_bounds": du_bounds, "free_params": free_params, "z_bounds": z_bounds}
         super().__init__(
             plant, N, time_weight=1.0, grid=grid, integrator=integrator, solver=solver, **bounds
         )

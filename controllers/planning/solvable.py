@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ...hypergraph import Graph, ModelError
+from ...hypergraph import Graph, ModelError, routes_of
 from ...hypergraph.arguments import as_choice, as_count, as_positive
 from ...hypergraph.guard import guarded
 from ...plants import Plant
 from ...plants.plant import as_time
 from ...solvers import SolveError, Solver
 from ...solvers.solution import raise_if_failed
+from ..continuous.adaptation import adapted
 from ..problem.bounds import as_state
 from ..problem.plan import Plan, result_of
 from ..problem.problem import Ends, Problem
@@ -67,15 +68,12 @@ class Solvable(abc.ABC):
     @property
     def plant(self) -> Plant:
         """The model, or that of the first phase."""
-        return self._problem().phases[0].plant
+        return self._problem().phases[0].own_plant
 
     @property
     def routes(self) -> list[Any]:
         """For each function: its `name`, the `route` that it took, and the `reason`."""
-        from ...hypergraph import routes_of
-
-        x = np.clip(1.0, *self._problem().phases[0].x_bounds)
-        return routes_of(self.build(x))
+        return routes_of(self)
 
     def _posed(self, x_start: Any, x_target: Any, via: Any, t_start: Any) -> tuple[OpenLoop, Ends]:
         via = as_via(via)
@@ -84,7 +82,10 @@ class Solvable(abc.ABC):
         if planner is None or planner.problem is not problem:
             planner = OpenLoop(problem, self._solver, self._fewest_steps(problem))
             self._planners[len(problem.phases)] = planner
-        start = as_state(x_start, "x_start", problem.phases[0].plant.state_names)
+        first = problem.phases[0]
+        start = as_state(x_start, "x_start", first.own_plant.state_names)
+        if first.stated_plant:
+            start = np.pad(start, (0, first.plant.n_states - len(start)))
         if type(t_start) is not float or t_start:
             t_start = as_time(t_start, "t_start")
         return planner, problem.ends(start, x_target, via, t_start)
@@ -102,6 +103,9 @@ class Solvable(abc.ABC):
         """Return a new graph of the problem, with the straight line as its values."""
         planner, ends = self._posed(x_start, x_target, via, t_start)
         return planner.build(ends, 1.0 if tf_guess is None else as_positive(tf_guess, "tf_guess"))
+
+    def _example_graph(self) -> Graph:
+        return self.build(np.clip(1.0, *self._problem().phases[0].x_bounds)[: self.plant.n_states])
 
     def solve(
         self,
@@ -152,6 +156,8 @@ class Solvable(abc.ABC):
             as_choice(guess, "guess", ("search", "line"))
         elif not isinstance(guess, Plan | Guess):
             guess = Guess(states=guess)
+        elif isinstance(guess, Plan):
+            guess = guess._on_a_grid()
         tf = None if tf_guess is None else as_positive(tf_guess, "tf_guess")
         options = Options(tf)
         if guess == "search" or effort != 1.0:
@@ -173,10 +179,8 @@ class Solvable(abc.ABC):
         has_failed = plan.solution.status not in ("converged", "time_limit")
         return plan, has_failed and planner.objects_to(ends)
 
-    def refine(self, plan: Plan, tolerance: float) -> Plan:
-        """Double N, starting from a plan of this problem, until ``plan.check`` passes.
-
-        An integrator whose error falls too slowly for that is exchanged for Radau.
+    def refine(self, plan: Plan, tolerance: float, method: str = "doubling") -> Plan:
+        """Solve more accurately, starting from a plan of this problem.
 
         Parameters
         ----------
@@ -184,7 +188,12 @@ class Solvable(abc.ABC):
             Gives the ends and the warm start. The problem keeps its own N.
         tolerance : float
             By how much, in your units, the true plant may differ from the plan in its states and
-            its cost, miss the target and break a constraint.
+            its cost, miss the target and break a constraint. For "hp" it is a share of each
+            quantity's size.
+        method : {"doubling", "hp"}
+            "doubling" doubles N until ``plan.check`` passes, and takes Radau if the error falls too
+            slowly. "hp" solves in continuous time, with polynomial inputs on an adaptive mesh of
+            up to 300 intervals. If that does not suffice, the plan's status is "inaccurate".
 
         Raises
         ------
@@ -194,7 +203,12 @@ class Solvable(abc.ABC):
         if not isinstance(plan, Plan):
             raise ModelError(f"plan must be a Plan, not {plan!r}")
         problem = self._problem(len(plan.phases) - 1)
-        return doubled(problem, self._solver, plan, as_positive(tolerance, "tolerance"))
+        refined = {"doubling": doubled, "hp": adapted}[
+            as_choice(method, "method", ("doubling", "hp"))
+        ]
+        return refined(
+            problem, self._solver, plan._on_a_grid(), as_positive(tolerance, "tolerance")
+        )
 
     def _restore(self, plan: Plan) -> None:
         """Give a plan that has travelled without its problem this one."""

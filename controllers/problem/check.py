@@ -140,6 +140,12 @@ def _respond(part: PlannedPhase, x: Array, samples: int) -> _Response:
     return _Response(time, states, states[:, ::count], integral)
 
 
+def _ranges(states: Array) -> Array:
+    ranges = np.ptp(states, axis=1)
+    # A state that hardly moves is judged beside the others.
+    return np.maximum(ranges, _MISS * ranges.max()) + 1e-9 * np.abs(states[:, -1])
+
+
 def check_plan(parts: Sequence[PlannedPhase], samples: int, tolerance: float | None) -> PlanCheck:
     """Integrate one phase after another, and look at everything that should hold."""
     x = start = parts[0].path.states[0]
@@ -147,20 +153,21 @@ def check_plan(parts: Sequence[PlannedPhase], samples: int, tolerance: float | N
     errors, cost_error, cost_size = np.zeros(len(x)), 0.0, 0.0
     for number, part in enumerate(parts):
         plant, planned = part.phase.plant, part.path.states.T
-        time, states, nodes, integral = _respond(part, x, samples)
+        time, states, nodes, integral = _respond(
+            part, part.phase.entered(x) if number else x, samples
+        )
         x = states[:, -1]
-        found += _broken_bounds(part.phase, time, states)
+        found += broken_bounds(part.phase, time, states)
         found += _broken_edges(part, time, states, start)
         errors = np.maximum(errors, np.abs(plant.normalize(planned) - nodes).max(axis=1))
         claimed = _costs(part, planned, start, running=True)
         cost_error += integral + _costs(part, nodes, start, running=False).sum() - claimed.sum()
         cost_size += np.abs(claimed).sum() + part.phase.time_weight * np.ptp(time)
         misses = np.nan_to_num(plant.difference(x, part.end))
-        times.append(time[bool(number) :])
-        responses.append(states[:, bool(number) :])
-        ranges = np.ptp(np.hstack(responses), axis=1)
-        # A state that hardly moves is judged beside the others.
-        ranges = np.maximum(ranges, _MISS * ranges.max()) + 1e-9 * np.abs(x)
+        repeats = bool(number) and part.phase.reset is None
+        times.append(time[repeats:])
+        responses.append(states[:, repeats:])
+        ranges = _ranges(np.hstack(responses))
         if number < len(parts) - 1:
             for i in np.flatnonzero(np.abs(misses) > _ROUNDING * ranges).tolist():
                 missed = BrokenEdge(f"via[{number}]", i, float(time[-1]), float(abs(misses[i])))
@@ -175,21 +182,35 @@ def check_plan(parts: Sequence[PlannedPhase], samples: int, tolerance: float | N
         state_error=float(errors.max()),
         cost_error=abs(float(cost_error)),
     )
+    return verdict(report, errors, cost_size, found, tolerance)
+
+
+def verdict(
+    report: PlanCheck,
+    errors: Array,
+    cost_size: float,
+    found: list[_Finding],
+    tolerance: float | None,
+) -> PlanCheck:
+    """Decide whether a check has passed. `errors` are those of each state."""
     if tolerance is not None:
         return replace(report, passed=report._largest <= tolerance)
-    passed = (np.maximum(np.abs(misses), errors) <= _MISS * ranges + 1e-9).all()
+    passed = (
+        np.maximum(np.abs(report.misses), errors) <= _MISS * _ranges(report.states) + 1e-9
+    ).all()
     passed &= report.cost_error <= _MISS * cost_size + 1e-9
     passed &= all(broken.amount <= _BREAK * size for broken, size in found)
     return replace(report, passed=bool(passed))
 
 
-def _broken_bounds(phase: Phase, time: Array, states: Array) -> Iterator[_Finding]:
+def broken_bounds(phase: Phase, time: Array, states: Array) -> Iterator[_Finding]:
+    """Yield the worst violation of each state bound that a response breaks."""
     rows = zip(phase.plant.state_names, states, *phase.x_bounds, strict=True)
     for name, values, low, high in rows:
         for side, excess in (("lower", low - values), ("upper", values - high)):
-            worst, size = int(excess.argmax()), float(np.ptp(values))
-            if excess[worst] > _ROUNDING * size:
-                yield BrokenBound(name, side, float(time[worst]), float(excess[worst])), size
+            k, size = int(excess.argmax()), float(np.ptp(values))
+            if excess[k] > _ROUNDING * size:
+                yield BrokenBound(name, side, float(time[k]), float(excess[k])), size
 
 
 def _broken_edges(
@@ -197,12 +218,12 @@ def _broken_edges(
 ) -> Iterator[_Finding]:
     for key, term in part.terms.items():
         if key != "dynamics" and term.is_hard and term.missing < len(part.path.steps):
-            known = _arguments(part, key, time, states, start)
+            known = term_arguments(part, key, time, states, start)
             if term.can_read(known):
-                yield from _worst(term, known)
+                yield from worst(term, known)
 
 
-def _arguments(
+def term_arguments(
     part: PlannedPhase, key: str, time: Array, states: Array, start: Array
 ) -> dict[Any, Any]:
     """Return what a term reads along a response, which has equally many points per interval."""
@@ -246,7 +267,7 @@ def _costs(part: PlannedPhase, states: Array, start: Array, running: bool) -> Ar
     costs = [np.zeros(0)]
     for key, term in part.terms.items():
         if key != "time" and not term.is_hard and term.missing < len(part.path.steps):
-            known = _arguments(part, key, part.time, states, start)
+            known = term_arguments(part, key, part.time, states, start)
             if term.can_read(known) and (running or key != "running cost"):
                 costs.append(term.costs(known)[-1 if term.terminal else 0 :])
     return np.concatenate(costs)
@@ -262,7 +283,8 @@ def _true_integral(part: PlannedPhase, time: Array, states: Array, weights: Arra
     return float(term.values(known)[0] @ weights)
 
 
-def _worst(term: Term, known: dict[Any, Any]) -> Iterator[_Finding]:
+def worst(term: Term, known: dict[Any, Any]) -> Iterator[_Finding]:
+    """Yield the worst violation of each output of a constraint that is broken."""
     values, misses, time = term.values(known), term.misses(known), known[stage.t]
     # A constraint that is active throughout has no range, so its slope has to tell its size.
     moved = {
@@ -274,6 +296,6 @@ def _worst(term: Term, known: dict[Any, Any]) -> Iterator[_Finding]:
     if term.terminal:
         misses, time = misses[:, -1:], time[-1:]
     for output, (row, size) in enumerate(zip(misses, sizes.tolist(), strict=True)):
-        worst = int(np.nan_to_num(row, nan=np.inf).argmax())
-        if not row[worst] <= _ROUNDING * size:
-            yield BrokenEdge(term.name, output, float(time[worst]), float(row[worst])), size
+        k = int(np.nan_to_num(row, nan=np.inf).argmax())
+        if not row[k] <= _ROUNDING * size:
+            yield BrokenEdge(term.name, output, float(time[k]), float(row[k])), size

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...hypergraph import Graph, Vertex, equality
+from ...hypergraph import Function, Graph, Vertex, equality
 from ...plants import Plant
 from ...solvers import Start
 from .leg import Leg, carried
@@ -86,7 +87,7 @@ class Horizon:
             if plant.params is not None and plant not in shared:
                 shared[plant] = graph.add_vertex("params", plant.params, fixed=True)
             if bounds is not None:
-                _free_params(shared[plant], bounds)
+                free_params(shared[plant], bounds)
             for item in (item for term in leg.terms.values() for item in term.arguments):
                 if isinstance(item, Parameter) and item not in shared:
                     shared[item] = graph.add_vertex(item.name, item.value, fixed=True)
@@ -155,7 +156,8 @@ class Horizon:
         return flats
 
 
-def _free_params(vertex: Vertex, bounds: Bounds) -> None:
+def free_params(vertex: Vertex, bounds: Bounds) -> None:
+    """Let the params vary whose bounds are not NaN."""
     free = ~np.isnan(bounds[0])
     lower, upper = np.where(free, bounds, [vertex.lower, vertex.upper])
     size = np.abs(np.clip(vertex.value, lower, upper))
@@ -168,7 +170,10 @@ def _link(leg: Leg, following: Leg, head: int) -> None:
     """Tie the end of a leg to the start of the next, which lies at `head` in its arrays."""
     for item in (stage.x, stage.t):
         if item in leg.arrays and not (item is stage.t and np.all(leg.arrays[item].fixed)):
-            term = Term(_continuous, (), f"continuity of {item.name}")
+            term, reset = Term(_continuous, (), f"continuity of {item.name}"), following.phase.reset
+            if item is stage.x and reset is not None:
+                term = following.phase.shared(("reset", reset), partial(jump_term, reset))
+                _constrain_start(following, head)
             leg.add_single(term.name, term, [leg.vertex(item, -1), following.vertex(item, head)])
     same_inputs = leg.phase.plant.n_inputs == following.phase.plant.n_inputs
     if "rate" in leg.terms and same_inputs:
@@ -180,9 +185,15 @@ def _link(leg: Leg, following: Leg, head: int) -> None:
         leg.add_single("last input", Term(carried, (), carried.name), list(inputs))
 
 
-def _constrain_start(leg: Leg) -> None:
+def jump_term(reset: Function) -> Term:
+    """Return the equality between the states before and after a reset."""
+    function = Function(lambda before, after: after - reset(before), freeze=True, name=reset.name)
+    return Term(equality(function, name="reset"), (), "reset")
+
+
+def _constrain_start(leg: Leg, head: int = 0) -> None:
     """Let the constraints on the state hold at the start too, since it is not all given."""
     for key, term in leg.terms.items():
         if term.is_state_constraint:
-            vertices = [leg.vertex(item, 0) for item in term.arguments]
+            vertices = [leg.vertex(item, head) for item in term.arguments]
             leg.add_single(f"{key} at the start", term, vertices)

@@ -83,7 +83,7 @@ class Collocation:
         return np.concatenate([stage - x - dt * _combine(row, slopes) for stage, row in pairs])
 
 
-def _collocation(nodes: tuple[float, ...]) -> Collocation:
+def collocation(nodes: tuple[float, ...]) -> Collocation:
     """Return the method that integrates polynomials of the highest degree up to each node."""
     powers = np.arange(1, len(nodes) + 1)
     integrals = np.power.outer(nodes, powers) / powers
@@ -93,7 +93,7 @@ def _collocation(nodes: tuple[float, ...]) -> Collocation:
 
 RK4 = RungeKutta(((0.5,), (0, 0.5), (0, 0, 1)), (1 / 6, 1 / 3, 1 / 3, 1 / 6))
 EULER = RungeKutta((), (1,))
-RADAU = _collocation(((4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0))
+RADAU = collocation(((4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0))
 _BY_NAME: dict[str, Integrator] = {
     "rk4": RK4,
     "euler": EULER,

@@ -84,7 +84,9 @@ class LiveLeg:
         if self._given is None:
             # The end of the leg before has these bounds, and twice would be degenerate.
             x = self._x
-            x.lower[head], x.upper[head] = (-np.inf, np.inf) if on else phase.x_bounds
+            x.lower[head], x.upper[head] = (
+                (-np.inf, np.inf) if on and not phase.reset else phase.x_bounds
+            )
         else:
             self._x.fixed[head] = on and self._given
             if self._t is not None:

@@ -64,6 +64,10 @@ class Phase:
         Limits on the last state, in place of `x_bounds`.
     transition : Term, optional
         Replaces the equality of the dynamics, as the process noise of an estimator does.
+    reset : Function, optional
+        Gives the first state from the last one of the phase before.
+    stated_plant : Plant, optional
+        The user's, if `plant` has further states in order to match the other phases.
     """
 
     plant: Plant
@@ -82,6 +86,8 @@ class Phase:
     param_bounds: Bounds | None = None
     end_bounds: Bounds | None = None
     transition: Term | None = None
+    reset: Function | None = None
+    stated_plant: Plant | None = None
     # Copies made with `replace` share these, so that they compile nothing again.
     _built: dict[Hashable, Any] = field(default_factory=dict, repr=False)
     _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
@@ -137,6 +143,15 @@ class Phase:
         """Return the shortest and the longest time that N intervals can take."""
         share = float(shares(self.grid, N)[0])
         return self.dt_bounds[0] / share, self.dt_bounds[1] / share
+
+    @property
+    def own_plant(self) -> Plant:
+        """The plant as the user has stated it."""
+        return self.stated_plant or self.plant
+
+    def entered(self, x: Array) -> Array:
+        """Return the first state, given the last one of the phase before."""
+        return x if self.reset is None else self.reset.map(x)[:, 0]
 
     @property
     def time_margin(self) -> float:

@@ -69,7 +69,7 @@ class Ends(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Phases with continuous states, and the number of intervals of each."""
+    """Phases in a row, and the number of intervals of each."""
 
     phases: tuple[Phase, ...]
     counts: tuple[int, ...]
@@ -108,6 +108,16 @@ class Problem:
         return self.phases[1 - len(ends.points) :]
 
     @cached_property
+    def graphs(self) -> dict[Any, Any]:
+        """The horizons on which its plans are differentiated."""
+        return {}
+
+    @cached_property
+    def jumps(self) -> bool:
+        """Whether a reset lies between two phases."""
+        return any(phase.reset is not None for phase in self.phases[1:])
+
+    @cached_property
     def has_free_time(self) -> bool:
         """Whether the duration of any phase is a variable."""
         return not all(phase.has_fixed_dt for phase in self.phases)
@@ -141,7 +151,7 @@ class Problem:
     def is_done_at_once(self, ends: Ends) -> bool:
         """Tell whether the start is the target, and nothing asks for more."""
         terminal = any(term.terminal for phase in self.phases for term in phase.terms)
-        return self.is_minimum_time and not terminal and not ends.must_move
+        return self.is_minimum_time and not (terminal or self.jumps or ends.must_move)
 
     def ends(
         self, start: Array, x_target: Any, via: Any = None, t_start: float = 0.0, passed: int = 0
@@ -162,10 +172,14 @@ class Problem:
                 _as_point(given, f"via[{k}]" if k < len(via) else "x_target", phase, last)
             )
             last = np.where(np.isnan(points[-1]) | (k < passed), last, points[-1])
+            if k + 1 < count and k >= passed and self.phases[k + 1].reset is not None:
+                last = np.full(len(last), np.nan)
         return Ends(tuple(points), t_start)
 
 
 def _leading_into(phase: Phase, following: Phase) -> Phase:
+    if following.reset is not None:
+        return replace(phase, squared_time=False)
     inherited = tuple(
         replace(term, terminal=True)
         for term in following.state_constraints
@@ -194,7 +208,8 @@ def _normalized(x: Array, plant: Any, name: str) -> Array:
 
 def _as_point(given: Any, name: str, phase: Phase, before: Array) -> Array:
     plant = phase.plant
-    point = as_state(given, name, plant.state_names)
+    point = np.full(plant.n_states, np.nan)
+    point[: phase.own_plant.n_states] = as_state(given, name, phase.own_plant.state_names)
     lower, upper = phase.end_bounds or phase.x_bounds
     if plant.angles or plant.quaternions:
         point = _normalized(point, plant, name)

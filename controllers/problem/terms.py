@@ -6,8 +6,9 @@ import abc
 import enum
 import inspect
 import math
+import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ class stage(enum.Enum):
 
     `t` is the time of `x`, `x_start` the first state of the whole plan, and `params` the plant's.
     `u_previous` is the input of the interval before. At stage 0 it is the one that a controller
-    has applied last, or else the admissible one nearest to zero.
+    has applied last, or else the admissible one nearest to zero. `z` are the algebraic states.
     """
 
     x = "x"
@@ -45,6 +46,7 @@ class stage(enum.Enum):
     t = "t"
     x_start = "x_start"
     params = "params"
+    z = "z"
 
 
 class Count:
@@ -113,6 +115,11 @@ class Term:
     rank: int = 3
     power: int = 1
     after_start: bool = False
+    # Copies made with `replace` share this, so a user's handle finds them.
+    identity: Any = field(default_factory=uuid.uuid4)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"identity": uuid.uuid4()} | state)
 
     def __repr__(self) -> str:
         return f"Term({self.name!r}, {self.edge_type.kind})"
@@ -237,7 +244,7 @@ def try_out(term: Term, plant: Plant) -> None:
     x, u = np.ones(plant.n_states), np.ones(plant.n_inputs)
     made_up: dict[Any, Any] = dict.fromkeys((stage.x, stage.x_next, stage.x_start), x)
     made_up |= {stage.u: u, stage.u_next: u, stage.dt: 1.0, stage.t: 1.0, stage.params: params}
-    made_up[PREVIOUS_INPUT] = u
+    made_up |= {PREVIOUS_INPUT: u, stage.z: np.ones(len(plant.algebraic_names))}
     for item in term.arguments:
         if isinstance(item, Parameter | Signal):
             made_up[item] = item.value if isinstance(item, Parameter) else item._example

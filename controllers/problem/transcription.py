@@ -12,6 +12,7 @@ from ...hypergraph import EdgeType, Function, ModelError, cost, equality, inequa
 from ...hypergraph.arguments import Array
 from ...hypergraph.kernels.domain import Domain, domain_of, within
 from ...plants import Plant
+from ...plants.plant import function_of
 from . import grids
 from .integrators import RungeKutta, inner_nodes
 from .parameters import Parameter, Signal
@@ -38,7 +39,7 @@ class InnerState(Field):
 
 def freeze_dynamics(plant: Plant) -> Function:
     """Return the `dynamics` of a phase."""
-    f, dt, place = Function(plant.function, outputs=plant.n_states), plant.dt, plant.time_varying
+    f, dt, place = function_of(plant), plant.dt, plant.time_varying
     if dt is None:
         return f
 

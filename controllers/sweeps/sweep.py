@@ -21,7 +21,7 @@ from ..command import Controller, check_controller
 from ..cores import usable_cores
 from ..planning.solvable import Solvable
 from .jobs import Job, Simulating, Solving, classes_restored, pack
-from .workers import Pool, distribute
+from .workers import Pool, distribute, most_workers
 
 MAX_CASES, MAX_WORKERS = 1_000_000, 1024
 # Enough chunks that all workers end together, yet large enough to hide the cost of sending one.
@@ -188,7 +188,7 @@ def _arrivals(
         return ((index, job([item])[0]) for index, item in enumerate(items))
     at_once = math.inf
     if executor == "processes":
-        executor, at_once = stack.enter_context(Pool()), workers
+        executor, at_once = stack.enter_context(Pool()), min(workers, most_workers())
     arrivals = distribute(executor, job, items, chunk, at_once)
     return stack.enter_context(contextlib.closing(arrivals))
 

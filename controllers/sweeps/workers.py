@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import math
+import os
 import queue
 import signal
+import sys
+import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError, Executor, Future
@@ -11,6 +15,7 @@ from typing import Any
 
 # A worker whose parent was killed leaves after this many idle seconds.
 _IDLE_SECONDS = 30
+_FILES_PER_WORKER = 8
 # There is one worker per core already.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -68,6 +73,22 @@ def _try_submit(executor: Executor, *task: Any, **options: Any) -> Future[Any]:
         return refused
 
 
+def _run(work: Callable[[list[Any]], list[Any]], items: list[Any], token: str) -> list[Any]:
+    """Do the work. The token keeps Dask from merging calls that are otherwise equal."""
+    return work(items)
+
+
+def most_workers() -> float:
+    """Return how many processes of a `Pool` the limit on open files leaves room for."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    spare = limit - len(os.listdir("/dev/fd")) - 2 * _FILES_PER_WORKER
+    return math.inf if limit == resource.RLIM_INFINITY else max(1, spare // _FILES_PER_WORKER)
+
+
 def distribute(
     executor: Executor,
     work: Callable[[list[Any]], list[Any]],
@@ -88,7 +109,8 @@ def distribute(
         while waiting or running:
             while waiting and len(running) < at_once:
                 task = waiting.popleft()
-                future = _try_submit(executor, work, [items[index] for index in task[0]])
+                given = [items[index] for index in task[0]]
+                future = _try_submit(executor, _run, work, given, uuid.uuid4().hex)
                 running[future] = task
                 future.add_done_callback(finished.put)
             future = _next(finished)

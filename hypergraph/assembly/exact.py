@@ -17,6 +17,7 @@ from ..derivatives.code import NOTHING, Code, Term, TooLong
 from ..derivatives.elimination import Elimination
 from ..derivatives.linearisation import Linearisation, NoRule, inlined
 from ..derivatives.machine import Schedule
+from ..derivatives.rules import Output
 from ..derivatives.schedule import schedule
 from ..derivatives.taylor import along_axes
 from ..derivatives.ties import ties
@@ -88,6 +89,8 @@ def _choose(recipe: Recipe, tape: Tape, purpose: str, choice: str) -> Schedule |
         limit,
     )
     made = _write(wanted)
+    if any(isinstance(node[0], Output) for node in nodes):
+        return made
     probes = 4 * recipe.reads.any(axis=1).sum() + 2 * pairs.sum()
     differenced = probes * (len(nodes) + routine.inputs + routine.outputs + _PROBE_OVERHEAD)
     return made if choice == "exact" or _SLOWER * len(made.words) < differenced else None

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..kernels.tape import Node
 
-MULTIPLY_ADD, LOAD, CALL = range(3)
+MULTIPLY_ADD, LOAD, CALL, RESULT = range(4)
 # The first two registers.
 ZERO, ONE = range(2)
 
@@ -26,7 +27,8 @@ class Code:
     """Instructions, of which equal ones are stored once. Instruction k writes register k.
 
     Each is ``(MULTIPLY_ADD, factor, addend, left, right)``, ``(LOAD, row)`` or
-    ``(CALL, node, *operands)``, where the node reads the positions 0, 1, ...
+    ``(CALL, node, *operands)``, where the node reads the positions 0, 1, ... A call of a routine
+    has several values, which ``(RESULT, k, call)`` reads.
     """
 
     def __init__(self, limit: int) -> None:
@@ -94,6 +96,11 @@ class Code:
         """Apply any operation that a tape can hold."""
         registers = [self.register(_term(operand)) for operand in operands]
         return self.number(self.emit(CALL, node, *registers))
+
+    def results(self, routine: Any, operands: Sequence[Number]) -> Callable[[int], Number]:
+        """Call a routine, and return a function that gives each of its results."""
+        call = self.call(("call", routine, *range(len(operands))), *operands).term[1]
+        return lambda k: self.number(self.emit(RESULT, k, call))
 
     def apply(self, operation: str, *operands: Number | float) -> Number:
         """Apply one of a tape's named operations."""

@@ -31,10 +31,15 @@ def inlined(nodes: list[Node], outputs: list[int], limit: int) -> tuple[list[Nod
             elif node[0] == "input" and inputs is not None:
                 moved[position] = inputs[node[1]]
             elif node[0] == "call":
-                if not node[1].tape:
+                routine, given = node[1], [moved[k] for k in operands(node)]
+                if routine.tape:
+                    results[position] = copy(routine.tape.nodes, routine.results, given)
+                elif routine.is_flat or routine.slopes:
+                    rows = range(routine.outputs)
+                    each = [(rules.Output(routine, routine.version, k), *given) for k in rows]
+                    results[position] = [positions.setdefault(x, len(positions)) for x in each]
+                else:
                     raise NoRule
-                given = [moved[k] for k in operands(node)]
-                results[position] = copy(node[1].tape.nodes, node[1].results, given)
             else:
                 if node[0] != "input":
                     node = with_operands(node, [moved[k] for k in operands(node)])
@@ -45,6 +50,11 @@ def inlined(nodes: list[Node], outputs: list[int], limit: int) -> tuple[list[Nod
 
     outputs = copy(nodes, outputs, None)
     return list(positions), outputs
+
+
+def _is_flat(operation: str | rules.Output) -> bool:
+    is_call = isinstance(operation, rules.Output)
+    return operation.routine.is_flat if is_call else operation in PIECEWISE_CONSTANT  # type: ignore[union-attr]
 
 
 class Linearisation:
@@ -103,6 +113,8 @@ class Linearisation:
         if kind in ("input", "constant"):
             return code.load(node[1]) if kind == "input" else code.constant(node[1])
         given = [self.values[k] for k in operands(node)]
+        if isinstance(kind, rules.Output):
+            return code.results(kind.routine, given)(kind.row)
         if kind in ("add", "subtract", "multiply") and literal:
             x, y = (code.register(value.term) for value in given)
             sign = -1.0 if kind == "subtract" else 1.0
@@ -120,13 +132,13 @@ class Linearisation:
         for position, node in enumerate(self.nodes):
             found = [i for i, k in enumerate(operands(node)) if k in varying]
             found = [i for i in found if i > 0] if node[0] == "where" else found
-            if position in self.axis_of or (found and node[0] not in PIECEWISE_CONSTANT):
+            if position in self.axis_of or (found and not _is_flat(node[0])):
                 varying[position] = found
         needed = set(self.outputs)
         for position in reversed(varying):
             if position in needed and varying[position]:
                 node = self.nodes[position]
-                if not rules.has_rule(node[0]):
+                if not rules.has_rule(node[0], varying[position]):
                     raise NoRule
                 needed.update(node[1 + i] for i in varying[position])
         return {position: found for position, found in varying.items() if position in needed}

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from .code import Number
 
+_JACOBIAN_STEP = 1e-6
 # Finite at some point where their slopes are not.
 STEEP = ("sqrt", "cbrt", "power", "hypot", "arctan2", "arcsin", "arccos", "arccosh")
 
@@ -35,12 +37,41 @@ _UNARY: dict[str, tuple[Callable[..., Number], Callable[..., Number | float]]] =
     "arcsinh": (lambda x, v: _inverse_root(1 + x * x), lambda x, v, d: -x * d * d * d),
     "arccosh": (lambda x, v: _inverse_root((x - 1) * (x + 1)), lambda x, v, d: -x * d * d * d),
     "arctanh": (lambda x, v: 1 / ((1 - x) * (1 + x)), lambda x, v, d: 2 * x * d * d),
+    "erf": (lambda x, v: _bell(x), lambda x, v, d: -2 * x * d),
+    "erfc": (lambda x, v: -_bell(x), lambda x, v, d: -2 * x * d),
     "absolute": (lambda x, v: x.apply("sign"), lambda x, v, d: 0.0),
 }
 
 
 def _inverse_root(x: Number) -> Number:
     return 1 / x.apply("sqrt")
+
+
+def _bell(x: Number) -> Number:
+    return 2 / math.sqrt(math.pi) * (-x * x).apply("exp")
+
+
+class Output(NamedTuple):
+    """An operation: one value of a routine that has no trace, but a Jacobian of the user's."""
+
+    routine: Any
+    version: int
+    row: int
+
+    def partials(self, operands: list[Number], varying: list[int]) -> Partials:
+        """Return the user's slopes, and their forward differences as second derivatives."""
+        code, (jacobian, places) = operands[0].code, self.routine.slopes
+        here = code.results(jacobian, operands)
+        first: list[Number | float] = [0.0] * len(operands)
+        second: dict[tuple[int, int], Number | float] = {}
+        for count, i in enumerate(varying, 1):
+            first[i] = here(places[self.row, i])
+            step = _JACOBIAN_STEP * (1 + operands[i].apply("absolute"))
+            there = code.results(jacobian, [*operands[:i], operands[i] + step, *operands[i + 1 :]])
+            inverse = 1 / step
+            for j in varying[:count]:
+                second[i, j] = (there(places[self.row, j]) - first[j]) * inverse
+        return tuple(first), second
 
 
 def _divide(x: Number, y: Number, v: Number) -> Partials:
@@ -94,13 +125,19 @@ _OTHERS: dict[str, Callable[..., Partials]] = {
 }
 
 
-def has_rule(operation: str) -> bool:
-    """Tell whether `partials` knows an operation."""
+def has_rule(operation: str | Output, varying: Sequence[int] = ()) -> bool:
+    """Tell whether `partials` knows an operation's derivatives by the operands that vary."""
+    if isinstance(operation, Output):
+        return all((0, i) in operation.routine.slopes.places for i in varying)
     return operation in _UNARY or operation in _OTHERS or operation in ("maximum", "minimum")
 
 
-def partials(operation: str, operands: list[Number], value: Number, varying: list[int]) -> Partials:
+def partials(
+    operation: str | Output, operands: list[Number], value: Number, varying: list[int]
+) -> Partials:
     """Return the derivatives of one operation. Those that nothing reads are dropped later."""
+    if isinstance(operation, Output):
+        return operation.partials(operands, varying)
     if operation in ("maximum", "minimum"):
         # A tie goes to the operands that vary. So an input that is clipped to its own bounds
         # keeps its slope on them.

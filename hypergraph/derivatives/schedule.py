@@ -9,7 +9,7 @@ import numpy as np
 
 from ..kernels import routes
 from ..kernels.tape import Node, operands
-from .code import CALL, LOAD, MULTIPLY_ADD, ONE, ZERO, Code, Term, TooLong
+from .code import CALL, LOAD, MULTIPLY_ADD, ONE, RESULT, ZERO, Code, Term, TooLong
 from .machine import REGISTER_BITS, Schedule
 
 
@@ -84,8 +84,14 @@ def _pack(steps: list[_Step], rows: int) -> Schedule:
         words[-1] |= target << 2 * REGISTER_BITS
 
     for index, (target, kind, detail, reads) in enumerate(steps):
+        if kind == RESULT:
+            place[target] = place[reads[0]] + detail
+            continue
         free += {place[read] for read in reads if last_use[read] == index}
-        if target >= 0:
+        if kind == CALL and detail[0] == "call":
+            # A kernel writes adjacent registers too.
+            place[target], target, size = size, size, size + detail[1].outputs
+        elif target >= 0:
             # The register that was freed last is the likeliest to be in the cache.
             place[target], size = (free.pop(), size) if free else (size, size + 1)
             target = place[target]
@@ -114,6 +120,8 @@ def _pack(steps: list[_Step], rows: int) -> Schedule:
 
 
 def _kernel(node: Node) -> routes.Kernel:
+    if node[0] == "call":
+        return node[1].kernel()
     arity = len(operands(node))
     return routes.from_tape([*[("input", k) for k in range(arity)], node], [arity])
 

@@ -7,6 +7,7 @@ that is complete, so the results are compared as well.
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ _COPIES = 5
 _PROBES = 6
 # These pass a value on, or give a whole number, so that they do not round.
 _EXACT = (*PIECEWISE_CONSTANT, "where", "constant", "call")
+_NOT_IN_NUMPY = {"erf": np.vectorize(math.erf), "erfc": np.vectorize(math.erfc)}
 
 
 def probes(inputs: int) -> Array:
@@ -98,7 +100,7 @@ def _value(node: Node, values: dict[int, Any], inputs: Array, disturb: bool) -> 
         return node[1].at(values[node[2]])
     given = [values[k] for k in operands(node)]
     if kind != "call":
-        return getattr(np, kind)(*given) * 1.0
+        return (_NOT_IN_NUMPY.get(kind) or getattr(np, kind))(*given) * 1.0
     routine, block = node[1], stack(given, inputs.shape[1:])
     if not disturb:
         return routine.run(block.reshape(len(block), -1)).reshape(-1, *block.shape[1:])

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from .primitives import Primitive
 from .tape import MAX_NODES, Tape, flatten
 
 # Compiled code evaluates all paths at every point. With more of them, or when they add more
@@ -28,7 +29,7 @@ def trace_paths(tape: Tape, run: Callable[[], Any]) -> list[int]:
         del tape.decide
     if results is None:
         raise paths.failures[0]
-    if paths.count > 1 and any(node[0] == "call" and node[1].tape is None for node in tape.nodes):
+    if paths.count > 1 and any(source.tape is None for source in _called(tape)):
         # The branch may be what keeps that function from being called with bad arguments.
         raise tape.refuse("it branches, and calls a function that has no trace")
     return results
@@ -103,3 +104,9 @@ def _would_happen_with_floats(error: Exception) -> bool:
     if isinstance(error, IndexError) and "out of" in str(error):
         return True
     return bool(frame.f_code.co_code[last.tb_lasti] == dis.opmap["RAISE_VARARGS"])
+
+
+def _called(tape: Tape) -> list[Any]:
+    """List the users' functions on a tape, which may not be safe to call on a path not taken."""
+    called = (node[1] for node in tape.nodes if node[0] == "call")
+    return [routine for routine in called if not isinstance(routine, Primitive)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dis
 import functools
 import itertools
+import sys
 import types
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -69,13 +70,21 @@ def _catches(steps: list[dis.Instruction]) -> bool:
 
 def is_library(value: Any) -> bool:
     """Tell whether this is a function or class of numpy, math or Python itself."""
+    if is_special(value):
+        return True
     if isinstance(value, np.ufunc):
         return getattr(np, value.__name__, None) is value
     if not callable(value) or isinstance(value, types.MethodType | np.vectorize):
         return False
     home = getattr(value, "__module__", None) or ""
-    known = home.partition(".")[0] in ("numpy", "math", "builtins", "_operator")
+    known = home.partition(".")[0] in ("numpy", "math", "builtins", "_operator", "_functools")
     return known and hasattr(value, "__name__") and "random" not in home
+
+
+def is_special(value: Any) -> bool:
+    """Tell whether this is a function of scipy.special."""
+    is_function = isinstance(value, np.ufunc | types.FunctionType)
+    return is_function and getattr(sys.modules.get("scipy.special"), value.__name__, 0) is value
 
 
 def is_numeric(module: types.ModuleType) -> bool:

@@ -37,6 +37,10 @@ def name_of(function: Any) -> str:
 class Definition(Opaque):
     """The part of a `Function` that needs no compiler: its values, and errors that name it."""
 
+    jacobian: Definition | None = None
+    # The arguments that the blocks of `jacobian` belong to; all by default.
+    differentiated: Sequence[int] | None = None
+
     def __init__(
         self, function: Callable[..., Any], outputs: int | None, freeze: bool, name: str | None
     ) -> None:
@@ -98,6 +102,34 @@ class Definition(Opaque):
         except Exception:
             return None
         return results.astype(np.float64) if results.dtype.kind in "fiub" else None
+
+    def jacobian_places(self, arguments: Sequence[Any], outputs: int) -> dict[Any, int]:
+        """Tell where the slope of each (output, input) stands in what `jacobian` returns."""
+        assert self.jacobian is not None
+        starts = np.cumsum([0, *map(np.size, arguments)])
+        chosen = self.differentiated or range(len(arguments))
+        blocks = [list(range(starts[k], starts[k + 1])) for k in chosen]
+        self.jacobian.evaluate(arguments, outputs * sum(map(len, blocks)))
+        returned = self.jacobian._python(*[np.array(item, float)[()] for item in arguments])
+        shapes = [(outputs, len(block)) for block in blocks]
+
+        def fit(parts: Any, shapes: Any) -> bool:
+            return len(parts) == len(shapes) and all(
+                np.shape(part) == shape or (1 in shape and np.size(part) == shape[0] * shape[1])
+                for part, shape in zip(parts, shapes, strict=True)
+            )
+
+        if not (isinstance(returned, tuple | list) and fit(returned, shapes)):
+            blocks = [[column for block in blocks for column in block]]
+            whole = outputs, len(blocks[0])
+            is_array = (
+                isinstance(returned, np.ndarray | float) or len(set(map(np.shape, returned))) < 2
+            )
+            if not (is_array and fit([returned], [whole])):
+                wanted = f"matrices of the shapes {shapes}, or one of the shape {whole}"
+                raise self.jacobian.blame(f"must return {wanted}", arguments)
+        entries = [(row, k) for block in blocks for row in range(outputs) for k in block]
+        return {entry: place for place, entry in enumerate(entries)}
 
     def blame(self, what: str, arguments: Sequence[Any]) -> ModelError:
         """Return an error that names the function, what it did and its input values."""

@@ -5,6 +5,7 @@ Each is called only when at least one of its arguments is a tracer.
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -12,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from .tape import BINARY, UNARY, Tracer, Truth, tape_of
+from .tape import BINARY, UNARY, Node, Tracer, Truth, tape_of
+
+_MOST_EXPONENTIALS = 12
 
 
 def apply(name: str, *values: Any) -> Any:
@@ -90,6 +93,30 @@ def _logaddexp(x: Any, y: Any) -> Any:
     return choose(_isfinite(large), total, choose(_isnan(small), small, large))
 
 
+def _exponents(nodes: list[Node], position: int, depth: int = 0) -> list[int | float] | None:
+    """Return the logarithms of a sum's terms, if each is an exponential or a positive number."""
+    kind, *parts = nodes[position]
+    if kind == "add" and depth < _MOST_EXPONENTIALS:
+        left, right = (_exponents(nodes, part, depth + 1) for part in parts)
+        return left + right if left and right else None
+    if kind == "constant" and parts[0] > 0:
+        return [math.log(parts[0])]
+    return parts if kind == "exp" else None
+
+
+def _logarithm(name: str) -> Callable[[Any], Any]:
+    """Take that of a sum of exponentials without forming it, as its curvature would underflow."""
+
+    def logarithm(x: Any) -> Any:
+        found = _exponents(x.tape.nodes, x.position) if isinstance(x, Tracer) else None
+        terms = [Tracer(x.tape, k) if isinstance(k, int) else k for k in found or ()]
+        terms += [0.0] * (name == "log1p")
+        is_sum = found and 1 < len(terms) <= _MOST_EXPONENTIALS
+        return functools.reduce(_logaddexp, terms) if is_sum else apply(name, x)
+
+    return logarithm
+
+
 def _heaviside(x: Any, at_zero: Any) -> Any:
     sign = apply("sign", x)
     return choose(sign, (sign + 1) / 2, at_zero)
@@ -122,6 +149,7 @@ _LN2 = math.log(2)
 # The functions that give numbers, by their names in numpy.
 NUMBERS: dict[str, Callable[..., Any]] = {
     **{name: _recorded(name) for name in (*UNARY, *BINARY)},
+    **{name: _logarithm(name) for name in ("log", "log1p")},
     "power": operator.pow,
     "float_power": operator.pow,
     "remainder": operator.mod,

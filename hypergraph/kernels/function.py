@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,9 +12,12 @@ import numpy as np
 from ..arguments import Array
 from ..errors import ModelError
 from .definition import Definition, name_of
+from .from_casadi import CasadiFunction
+from .from_torch import from_torch
 from .locking import COMPILING
+from .primitives import Route
 from .routes import Sizes
-from .routine import Route, Routine
+from .routine import Routine
 from .tape import Tracer, flatten
 
 __all__ = ["Function", "name_of"]
@@ -28,7 +32,11 @@ class Function(Definition):
     Parameters
     ----------
     function : callable
-        Takes floats and 1-D arrays, and returns a scalar, tuple, list or array.
+        Takes floats and 1-D arrays, and returns a scalar, tuple, list or array. It may also be
+        a CasADi function or a torch module.
+    jacobian : callable, optional
+        Takes the same arguments, and returns a matrix per argument or one for all, with a row per
+        output. It is used if `function` cannot be traced.
     outputs : int, optional
         How many numbers it must return.
     freeze : bool
@@ -42,11 +50,19 @@ class Function(Definition):
         self,
         function: Callable[..., Any],
         *,
+        jacobian: Callable[..., Any] | None = None,
         outputs: int | None = None,
         freeze: bool = False,
         name: str | None = None,
     ) -> None:
+        function, own = adapted(function)
         super().__init__(function, outputs, freeze, name)
+        if jacobian is not None and not callable(jacobian):
+            raise ModelError(f"jacobian must be callable, not {jacobian!r}")
+        if given := jacobian or own:
+            self.jacobian = Function(given, name=f"the jacobian of {self.name}")
+            # The warning about the function itself says it all.
+            self.jacobian.warned = True
         self._routines: dict[Sizes, Routine] = {}
 
     def __repr__(self) -> str:
@@ -55,7 +71,8 @@ class Function(Definition):
     def __reduce__(self) -> tuple[Any, ...]:
         # Protocol 5 would keep frozen arrays read-only, and leave the copy none to write to.
         code = cloudpickle.dumps(self._python, protocol=4)
-        return _unpickle, (code, self.outputs, self.freeze, self.name)
+        slopes = {"jacobian": self.jacobian, "differentiated": self.differentiated}
+        return _unpickle, (code, self.outputs, self.freeze, self.name), slopes
 
     def __call__(self, *arguments: Any) -> Array:
         """Evaluate in Python and return a 1-D array; a failure raises `ModelError`."""
@@ -113,6 +130,16 @@ class Function(Definition):
         routine = self.routine([a[:, :1].sum(axis=1) if a.ndim == 2 else a for a in arrays])
         blocks = [array if array.ndim == 2 else array.reshape(-1, 1) for array in arrays]
         return routine.run(*blocks, count=count)
+
+
+def adapted(function: Any) -> tuple[Any, Callable[..., Any] | None]:
+    """Return another library's function as one of arrays, with its Jacobian if it has one."""
+    casadi, torch = sys.modules.get("casadi"), sys.modules.get("torch")
+    if casadi and isinstance(function, casadi.Function):
+        function = CasadiFunction(function)
+    if torch and isinstance(function, torch.nn.Module):
+        return from_torch(function)
+    return function, function.jacobian if isinstance(function, CasadiFunction) else None
 
 
 def _sizes(arguments: Sequence[Any]) -> Sizes:

@@ -72,7 +72,8 @@ def _univariate(table: Any, x: Any, nu: int = 0, ext: Any = None) -> Any:
     low, high = spline.t[spline.k], spline.t[-spline.k - 1]
 
     def evaluate(point: Any) -> Any:
-        if ext in (3, "const"):
+        # FITPACK extrapolates derivatives even then.
+        if ext in (3, "const") and not nu:
             point = apply("minimum", apply("maximum", point, low), high)
         value = _bspline(spline, point, nu)
         fill = 0.0 if ext in (1, "zeros") else math.nan if ext in (2, "raise") else None

@@ -133,6 +133,7 @@ class Recorder:
         if isinstance(value, np.ndarray):
             value = value.view()
             value.flags.writeable = False
+            value = stand_in(value)
         return _like(value, value) if isinstance(value, list) else value
 
     def _code(self, read: Read, name: str) -> Any:

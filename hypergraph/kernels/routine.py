@@ -15,6 +15,7 @@ from ..errors import ModelError, SlowFunctionWarning
 from . import audit, routes
 from .definition import Definition
 from .locking import COMPILING
+from .primitives import Route
 from .reads import Reads
 from .routes import Kernel, Sizes
 from .split import Split, split_linear
@@ -22,25 +23,11 @@ from .tape import MAX_NODES, Tape, Tracer, Untraceable, flatten, reachable
 from .tracing import Trace, trace
 
 
-class Route(NamedTuple):
-    """How one function runs.
+class Slopes(NamedTuple):
+    """The routine of a user's Jacobian, and the place among its results of each entry."""
 
-    Attributes
-    ----------
-    name : str
-        The function's name.
-    route : {"trace", "numba", "python"}
-        From the fastest to the slowest.
-    reason : str
-        Why it takes no faster route; empty for a trace.
-    """
-
-    name: str
-    route: str
-    reason: str
-
-    def __str__(self) -> str:
-        return f"{self.name}: {self.route}" + (f", because {self.reason}" if self.reason else "")
+    routine: Routine
+    places: dict[tuple[int, int], int]  # by output and input
 
 
 class Routine:
@@ -66,6 +53,7 @@ class Routine:
     tape: Tape | None
     results: list[int]
     version = 0
+    is_flat = False  # see `Primitive`
     _reads: Reads | None = None
     _sources: tuple[tuple[Routine, int], ...] = ()
     _is_stale = False
@@ -134,7 +122,8 @@ class Routine:
             traced = trace(self.function, self.sizes, self._samples, varying)
         except Untraceable as refusal:
             return None, str(refusal)
-        inner = next((node[1] for node in traced.tape.nodes if node[0] == "call"), None)
+        called = (node[1] for node in traced.tape.nodes if node[0] == "call")
+        inner = next((routine for routine in called if isinstance(routine, Routine)), None)
         return traced, f"it calls {inner.function.name}, and {inner.untraced}" if inner else ""
 
     @property
@@ -218,6 +207,19 @@ class Routine:
                 except Untraceable:
                     vars(self)["split"] = None
             return vars(self)["split"]
+
+    @property
+    def slopes(self) -> Slopes | None:
+        """The user's own first derivatives, if there are any."""
+        jacobian = self.function.jacobian
+        if jacobian is None or not len(self._samples):
+            return None
+        if Slopes not in self.derived:
+            arguments = self.arguments(self._samples[0])
+            places = self.function.jacobian_places(arguments, self.outputs)
+            routine = Routine(jacobian, self.sizes, [arguments], len(places))
+            self.derived[Slopes] = Slopes(routine, places)
+        return self.derived[Slopes]
 
     def record(self, tape: Tape, inputs: list[Any]) -> list[Tracer]:
         """Put this function on another function's tape: inline if short, or else as a call."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import builtins
+import ctypes
 import functools
 import numbers
 import types
@@ -13,6 +14,8 @@ from typing import Any
 import numpy as np
 
 from .bytecode import IMPURE, REFLECTIVE, is_library, is_numeric, is_scipy, summarise
+
+_INDICES = slice | range | types.EllipsisType
 
 
 class Opaque:
@@ -110,7 +113,7 @@ class Snapshot:
         """Return a copy of the function that reads the frozen values.
 
         `helper` is applied to it and to each plain function that it reaches, and `library` to
-        each function of numpy, math or Python.
+        each array, and each function of numpy, math or Python.
         """
         return _Thaw(helper, library).value(self._root)
 
@@ -122,7 +125,7 @@ class Snapshot:
 
     def _freeze(self, value: Any, name: str, attributes: frozenset[str]) -> Any:
         value = getattr(value, "py_func", value) if hasattr(value, "nopython_signatures") else value
-        if value is None or isinstance(value, numbers.Number | np.generic | str | slice | range):
+        if value is None or isinstance(value, numbers.Number | np.generic | str | _INDICES):
             self._parts.append(repr(value))
             return value
         if isinstance(value, np.ndarray) and value.dtype != object:
@@ -145,6 +148,11 @@ class Snapshot:
             return self._block(name, value)
         if isinstance(value, Opaque) or (isinstance(value, type) and issubclass(value, Exception)):
             self._parts.append(value)
+            return value
+        if isinstance(value, ctypes._CFuncPtr):  # type: ignore[attr-defined]
+            # numba calls it by its address.
+            self._parts.append((ctypes.cast(value, ctypes.c_void_p).value, value.restype))
+            self.traceable = False
             return value
         if is_library(value):
             self._parts.append(value)
@@ -217,6 +225,8 @@ class _Thaw:
             return _like(frozen, [self.value(item) for item in frozen])
         if isinstance(frozen, _Library):
             return self._library(frozen.function) if self._library else frozen.function
+        if isinstance(frozen, np.ndarray) and self._library:
+            return self._library(frozen)
         if isinstance(frozen, _Partial):
             function, arguments, keywords = self.value(frozen.parts)
             return functools.partial(function, *arguments, **dict(keywords))

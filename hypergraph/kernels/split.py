@@ -37,7 +37,7 @@ def _linear_operands(nodes: list[Node], node: Node) -> list[tuple[int, float]]:
     return []
 
 
-def _expand(nodes: list[Node], output: int) -> Iterator[tuple[int, float]]:
+def weighted_sum(nodes: list[Node], output: int) -> Iterator[tuple[int, float]]:
     """Write a node as a weighted sum of nodes that are no sums themselves."""
     weights = {output: 1.0}
     pending = [-output]
@@ -57,7 +57,7 @@ def split_linear(tape: Tape, outputs: list[int]) -> Split:
     split = Split([], [], [])
     for index, output in enumerate(outputs):
         constant, remainder = 0.0, None
-        for position, weight in _expand(tape.nodes, output):
+        for position, weight in weighted_sum(tape.nodes, output):
             kind, value = tape.nodes[position][:2]
             if kind == "constant":
                 constant += weight * value

@@ -10,7 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .elementwise import NUMBERS, TRUTHS, below, choose
+from .bytecode import is_special
+from .elementwise import NUMBERS, TRUTHS, apply, below, choose
+from .primitives import as_weights, matmul
+from .special import special_stand_in
 from .tables import interp
 from .tape import Tracer, Truth, flatten, tape_of
 
@@ -34,6 +37,7 @@ def _predicate(name: str, rule: Callable[..., Any]) -> Callable[..., Any]:
         result = function(*values)
         return result if tape_of(result) else np.asarray(result, dtype=bool)[()]
 
+    vars(predicate)["reduce"] = lambda values: functools.reduce(predicate, values)
     return predicate
 
 
@@ -201,6 +205,8 @@ _NUMPY: dict[str, Any] = {
     "modf": _modf,
     "divmod": lambda x, y: (_NUMPY["floor_divide"](x, y), _NUMPY["remainder"](x, y)),
     "interp": interp,
+    "matmul": matmul,
+    "dot": functools.partial(matmul, otherwise=np.dot),
 }
 
 
@@ -218,6 +224,14 @@ def _logarithm(value: Any, base: Any = None) -> Any:
     return _NUMPY["log"](value) if base is None else _NUMPY["log"](value) / _NUMPY["log"](base)
 
 
+def _nearest_remainder(x: Any, y: Any) -> Any:
+    """Take away the nearest multiple. The rounded quotient decides only where two are as near."""
+    size = abs(y)
+    rest = x % size
+    tied = x - y * _NUMPY["rint"](x / y)
+    return choose(below(2 * rest, size), rest, choose(below(size, 2 * rest), rest - size, tied))
+
+
 _MATH: dict[str, Callable[..., Any]] = {
     **{
         name.replace("arc", "a").replace("power", "pow"): _NUMPY[name]
@@ -227,8 +241,8 @@ _MATH: dict[str, Callable[..., Any]] = {
     "hypot": lambda *values: (
         functools.reduce(_NUMPY["hypot"], values) if values[1:] else abs(*values)
     ),
-    # Unlike numpy's, this one takes away the nearest multiple.
-    "remainder": lambda x, y: x - y * _NUMPY["rint"](x / y),
+    "remainder": _nearest_remainder,
+    **{name: functools.partial(apply, name) for name in ("erf", "erfc")},
 }
 
 _STAND_INS: dict[Any, Callable[..., Any]] = {
@@ -250,5 +264,9 @@ _STAND_INS: dict[Any, Callable[..., Any]] = {
 
 
 def stand_in(function: Any) -> Any:
-    """Return the version of a library function that takes tracers, or the function itself."""
+    """Return what a traced function sees in place of a library's function or an array."""
+    if isinstance(function, np.ndarray):
+        return as_weights(function)
+    if function not in _STAND_INS and is_special(function):
+        return special_stand_in(function)
     return _STAND_INS.get(function, function)

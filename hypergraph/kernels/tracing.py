@@ -36,7 +36,7 @@ def trace(function: Definition, sizes: Sizes, samples: Array, varying: set[Path]
         raise Untraceable(snapshot.needs_python)
     if not snapshot.obstacle:
         if not snapshot.traceable and not function.freeze:
-            raise Untraceable("it inspects, prints or loads values")
+            raise Untraceable("it inspects, prints or loads values, or calls C")
         return _frozen(function, sizes, samples)
     try:
         if function.freeze:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..errors import ModelError
 from ..native import Ints
 from .amd import approximate_minimum_degree, order_further
 from .dissection import can_dissect, nested_dissection
+from .matching import match, needs_slopes, pair_by_slopes
 from .pattern import Pattern, connect, contracted, expanded, pairs_per_edge, pattern_of
 from .riccati import Elimination, eliminate, order_exactly, order_of
 from .stopwatch import Stopwatch
@@ -107,14 +109,22 @@ def _is_narrow(e: Elimination) -> bool:
     return squares <= max(2 * _FEW_UPDATES, _NARROW * int(lengths.sum()))
 
 
-def choose(p: Arrays, watch: Stopwatch | None = None) -> Elimination | Tree:
+def choose(
+    p: Arrays, watch: Stopwatch | None = None, linearise: Callable[[], object] | None = None
+) -> Elimination | Tree:
     """Order a program's present layout: pivot by pivot if it is narrow, and else front by front.
 
+    If the pairs depend on the Jacobian, `linearise` is called to leave that of the start in `p`.
     Large graphs raise `OutOfTime` at the limit of a running stopwatch.
     """
     watch = watch or Stopwatch()
     watch.load(connect, order_exactly)
     g = pattern_of(p)
+    if needs_slopes(g):
+        watch.load(match)
+        if linearise:
+            linearise()
+        pair_by_slopes(g)
     budget = _budget(g)
     e = eliminate(g, budget) if budget and _may_be_narrow(g) else None
     if e is not None and _is_narrow(e):
@@ -132,6 +142,6 @@ def choose(p: Arrays, watch: Stopwatch | None = None) -> Elimination | Tree:
 
 def elimination_order(program: Program) -> Ints:
     """Return the nodes of the KKT matrix in the order in which our solvers eliminate them."""
-    program.refresh()
-    chosen = choose(program.arrays)
+    program.load()
+    chosen = choose(program.arrays, linearise=lambda: program.evaluate(1))
     return chosen.order if isinstance(chosen, Tree) else order_of(chosen)

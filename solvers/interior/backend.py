@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..request import Outcome, Request
+from ..request import Linearise, Outcome, Request
 from ..solver import Solver
 from ..workspace import Workspace
 from .driver import Driver
@@ -37,8 +37,8 @@ class InteriorPoint(Solver):
     derivatives: str = "auto"
     log: bool = False
 
-    def _prepare(self, workspace: Workspace) -> None:
-        (workspace.kept.get("interior") or Driver.of(workspace)).refresh(workspace)
+    def _analyse(self, workspace: Workspace, linearise: Linearise) -> None:
+        Driver.of(workspace).refresh(workspace, linearise)
 
     def _run(self, workspace: Workspace, request: Request) -> Outcome:
         driver = workspace.kept["interior"]

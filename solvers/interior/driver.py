@@ -12,7 +12,7 @@ from ...hypergraph.kernels.interrupts import interrupted
 from ...hypergraph.ordering.stopwatch import Stopwatch
 from ..kkt.analysis import analyse, bind, reserve
 from ..kkt.factor import Factor
-from ..request import Outcome, Request
+from ..request import Linearise, Outcome, Request
 from ..workspace import Workspace
 from .loop import advance
 from .start import COLD, PROBE, RESUME, WARM
@@ -65,7 +65,7 @@ class Driver:
             workspace.kept["interior"] = Driver(workspace)
         return workspace.kept["interior"]
 
-    def refresh(self, workspace: Workspace) -> None:
+    def refresh(self, workspace: Workspace, linearise: Linearise | None = None) -> None:
         """Bind the factor to the present layout, unless its analysis runs out of time."""
         program, it = self._program, self.iterate
         if self._layouts == program.layouts:
@@ -79,7 +79,7 @@ class Driver:
         if not bind(it.f):
             reserve(it.f, program.arrays, sum(self._sizes))
             watch = Stopwatch(workspace.time_limit)
-            self._layouts, finished = -1, analyse(it.f, *self._sizes, watch)
+            self._layouts, finished = -1, analyse(it.f, *self._sizes, watch, linearise)
             workspace.analysis_time += watch.seconds
             if not finished:
                 return

@@ -7,7 +7,7 @@ from ...hypergraph.assembly.structs import FULL_CURVATURE, GAUSS_NEWTON_COST_ONL
 from ...hypergraph.native import Entry, compiled
 from ..clock import now
 from ..kkt.factor import largest
-from ..scaled import add_jacobian_terms, evaluate_at, relative_residual
+from ..scaled import add_jacobian_terms, evaluate_at, forgive_spacing, relative_residual
 from .least_squares import least_squares_step
 from .line_search import reset_filter, search
 from .newton import add_barrier, newton_step
@@ -75,6 +75,7 @@ def _measure(it: Iterate) -> None:
         it.dual[j] = s.residual[j]
     for b in range(it.bounds):
         s.residual[it.bound_variable[b]] -= it.bound_sign[b] * it.z[b]
+    forgive_spacing(s)
     for j in range(it.variables):
         s.residual[j] = relative_residual(s.residual[j], s.terms[j])
     it.dual_error = largest(s.residual, it.variables) * min(1.0, it.tolerance / (10 * p.noise))

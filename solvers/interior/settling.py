@@ -79,18 +79,18 @@ def excess_over_limits(it: Iterate) -> float:
         excess = max(excess, row_imbalance(s) / it.tolerance)
     if excess <= 1 and (s.cost_order == 2 or not p.all_scaled):
         excess = _distance_excess(it)
-        if excess > 1 and it.gain < 100 * it.bounds * it.mu:
+        if excess > 1 and (it.gain < 100 * it.bounds * it.mu or it.shift > 0):
             _sharpen(it, WEAKEST)
     return excess
 
 
 @scalar_loops
-def _is_steep_in_user_units(it: Iterate) -> bool:
-    """Tell whether a stiff cost leaves a slope that one more step would remove from sight."""
+def _slope_in_user_units(it: Iterate) -> float:
+    """Return the largest residual in the user's units, where a stiff cost can leave it large."""
     s, worst = it.s, 0.0
     for j in range(s.p.n):
         worst = max(worst, s.residual[j] / max(s.cost_weight * s.unit[j], s.terms[j]))
-    return worst > it.tolerance / WEAK
+    return worst
 
 
 @compiled
@@ -99,10 +99,10 @@ def may_end(it: Iterate) -> bool:
     if it.s.p.paper_steps:
         it.settled = 1
         return True
-    steep = not it.s.p.all_scaled and not it.extra_step and _is_steep_in_user_units(it)
+    slope = 0.0 if it.s.p.all_scaled else _slope_in_user_units(it)
     excess = excess_over_limits(it)
-    if steep and excess <= 1:
-        it.extra_step = 1
+    if excess <= 1 and it.tolerance / WEAK < slope < 0.5 * it.last_slope:
+        it.last_slope = slope
         return False
     gained = it.cost < it.best_cost - 1e-12 * abs(it.cost) or excess < 0.8 * it.best_excess
     it.best_cost, it.best_excess = min(it.best_cost, it.cost), min(it.best_excess, excess)

@@ -111,7 +111,8 @@ def _reset(it: Iterate, task: int) -> None:
     it.may_leap, it.leap_share, it.cost_to_beat = 1, 1.0, math.inf
 
     it.resolution, it.best_cost, it.best_excess = 1.0, math.inf, math.inf
-    it.fruitless = it.extra_step = it.settled = it.saddle = 0
+    it.last_slope = math.inf
+    it.fruitless = it.settled = it.saddle = 0
 
 
 @compiled

@@ -132,7 +132,7 @@ class Iterate(Struct):
     best_excess: float
     fruitless: int
     settled: int
-    extra_step: int  # whether a step has been added for the sake of the user's units
+    last_slope: float  # in the user's units, when a step was last added to lower it
     saddle: int
 
 

@@ -1,5 +1,7 @@
 """Give a `Factor` its pattern, and bind a program's present layout to it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...hypergraph.assembly.structs import Arrays
@@ -18,8 +20,17 @@ def reserve(f: Factor, p: Arrays, nodes: int) -> None:
     f.reserve(len(p.hessian), "hessian_slot")
 
 
-def analyse(f: Factor, components: int, rows: int, watch: Stopwatch | None = None) -> bool:
+def analyse(
+    f: Factor,
+    components: int,
+    rows: int,
+    watch: Stopwatch | None = None,
+    linearise: Callable[[], object] | None = None,
+) -> bool:
     """Order the present layout and build the factor's pattern for it.
+
+    Some pivots are chosen by the Jacobian. `linearise` is then called to leave one in `f.p`;
+    without it, that of the last evaluation serves.
 
     Return False, and leave no pattern, if the stopwatch reaches its limit first.
     That happens to large graphs only.
@@ -27,7 +38,7 @@ def analyse(f: Factor, components: int, rows: int, watch: Stopwatch | None = Non
     p, f.places, watch = f.p, -1, watch or Stopwatch()
     with watch:
         try:
-            chosen = choose(p, watch)
+            chosen = choose(p, watch, linearise)
         except OutOfTime:
             return False
         if isinstance(chosen, Tree):

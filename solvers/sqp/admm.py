@@ -5,6 +5,7 @@ variable that has a bound.
 """
 
 import math
+import signal
 import threading
 import time
 
@@ -162,10 +163,13 @@ class Admm:
             solver.update_settings(**settings, **({} if self._settings else {"rho": _RHO}))
         self._settings = {}
         solver.warm_start(x=data.x, y=data.y)
-        with _LOCK:
-            result = solver.solve(raise_error=False)
-        if result.info.status_val == _INTERRUPTED:
-            raise KeyboardInterrupt
+        while True:
+            with _LOCK:
+                result = solver.solve(raise_error=False)
+            if result.info.status_val != _INTERRUPTED:
+                break
+            # OSQP has taken a signal that was meant for the program's own handler.
+            signal.raise_signal(signal.SIGINT)
         # An adapted rho would make the next solve depend on this one.
         if not result.info.rho_updates:
             self._settings = settings

@@ -41,7 +41,7 @@ def test_foreign_newer_and_inconsistent_files(saved):
     np.savez(path, **{**arrays, "time": [0.0], "kind": "run", "hyperocp_format": 1})
     with pytest.raises(ModelError, match="damaged: 'time'"):
         restore_run(storage.read(path)[1])
-    for contents, cause in (({"a": 1}, "not saved by"), ({"hyperocp_format": 2}, "newer")):
+    for contents, cause in (({"a": 1}, "not saved by"), ({"hyperocp_format": 3}, "newer")):
         np.savez(path, **contents)
         with pytest.raises(ModelError, match=cause):
             storage.read(path)

@@ -1,0 +1,1 @@
+"""Plans in continuous time: Radau collocation with polynomial inputs, on an adaptive mesh."""

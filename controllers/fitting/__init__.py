@@ -1,0 +1,1 @@
+"""Find a plant's params from recorded experiments."""
