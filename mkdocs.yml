@@ -64,14 +64,18 @@ nav:
   - Plan:
       - first-problem.md
       - plants.md
+      - models.md
       - costs.md
       - waypoints.md
       - results.md
+      - accuracy.md
+      - fitting.md
   - Control:
       - controllers.md
       - tracking.md
       - dual-mode.md
       - real-machine.md
+      - export.md
       - sweeps.md
   - Graphs and solvers:
       - edges.md

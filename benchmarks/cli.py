@@ -105,6 +105,30 @@ _out = click.option(
 _quick = click.option("--quick", is_flag=True, help="Fewer sizes and repetitions.")
 
 
+def _plant_options(command: Any) -> Any:
+    """Add the options that complete a plant, and give the ends of its move."""
+    options = [
+        click.option(
+            "--states", type=click.IntRange(min=1), metavar="COUNT", help="The length of x."
+        ),
+        click.option(
+            "--inputs", type=click.IntRange(min=1), metavar="COUNT", help="The length of u."
+        ),
+        click.option(
+            "--params", type=_Numbers(), help="The values of p, for a function f(x, u, p)."
+        ),
+        click.option("--start", type=_Numbers(), help="The first state.  [default: all 0.5]"),
+        click.option(
+            "--target",
+            type=_Numbers(allow_free=True),
+            help="The last state; 'free' leaves a component open.  [default: all 1]",
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
 def _writable(folder: Path) -> Path:
     """Make the folder and try it, so that a long run cannot end with nowhere to write."""
     try:
@@ -160,11 +184,30 @@ def demo(out: Path) -> None:
         raise click.ClickException("the oscillator did not reach its target")
 
 
+def _task(plant: str, start: Any, target: Any, u_max: Any, **sizes: Any) -> Any:
+    from ..hypergraph.arguments import as_vector
+    from .experiments.timing import Task
+    from .sparsity_plant import load_plant
+
+    model = load_plant(plant, **sizes)
+    limit = as_vector(u_max or 1.0, "--u-max", model.n_inputs, broadcast=True)
+    if (limit <= 0).any():
+        raise _Misuse("--u-max must be positive.")
+    start = as_vector(start or model.n_states * [0.5], "--start", model.n_states).tolist()
+    as_vector(target := target or model.n_states * [1.0], "--target", len(start), missing=0.0)
+    return Task(model, start, target, (-limit, limit))
+
+
 @main.command(cls=_Reproduce)
 @click.argument("names", nargs=-1, metavar="[EXPERIMENT]...")
+@click.option("--plant", metavar="MODULE:NAME", help="Your own plant, for timing; see sparsity.")
+@_plant_options
+@click.option(
+    "--u-max", type=_Numbers(), help="The inputs' bounds are plus and minus this.  [default: 1]"
+)
 @_quick
 @_out
-def reproduce(names: tuple[str, ...], quick: bool, out: Path) -> None:
+def reproduce(names: tuple[str, ...], quick: bool, out: Path, **own: Any) -> None:
     """Measure the paper's figures and tables on this machine.
 
     Runs the named experiments, or all. Each writes PNG, PDF and CSV files, and report.html sets
@@ -175,11 +218,16 @@ def reproduce(names: tuple[str, ...], quick: bool, out: Path) -> None:
     Examples:
       hyperocp reproduce
       hyperocp reproduce timing comparison --quick --out report
+      hyperocp reproduce timing --plant models:cart --start 0,0 --target 1,0 --u-max 2
     """
     chosen = _chosen(names, experiments.TITLES, "experiment")
+    is_own = any(value is not None for value in own.values())
+    if is_own and (chosen != ["timing"] or own["plant"] is None):
+        raise _Misuse("the options of a plant need --plant, and the experiment 'timing' alone.")
     from .experiments.runner import run
 
-    if failed := run(chosen, _writable(out), quick):
+    task = _task(**own) if is_own else None
+    if failed := run(chosen, _writable(out), quick, task):
         raise click.ClickException(f"{', '.join(failed)} failed; the report says why")
 
 
@@ -210,15 +258,7 @@ def reproduce(names: tuple[str, ...], quick: bool, out: Path) -> None:
     help="The rule for one interval.",
 )
 @click.option("--exact", is_flag=True, help="Study the true non-zeros, not the dense blocks.")
-@click.option("--states", type=click.IntRange(min=1), metavar="COUNT", help="The length of x.")
-@click.option("--inputs", type=click.IntRange(min=1), metavar="COUNT", help="The length of u.")
-@click.option("--params", type=_Numbers(), help="The values of p, for a function f(x, u, p).")
-@click.option("--start", type=_Numbers(), help="The first state.  [default: all 0.5]")
-@click.option(
-    "--target",
-    type=_Numbers(allow_free=True),
-    help="The last state; 'free' leaves a component open.  [default: all 1]",
-)
+@_plant_options
 @_out
 def sparsity(
     plant: str,

@@ -8,7 +8,7 @@ import numpy as np
 
 from . import storage
 from .continuous.plan import restore_mesh
-from .problem.plan import KEPT_SHARES, Plan, SearchReport
+from .problem.plan import KEPT_SHARES, SAVED_ROWS, Plan, SearchReport
 from .problem.plan_arrays import restore_layouts, restore_solution
 from .problem.problem import Ends
 from .simulation.run import Run, restore_run
@@ -30,7 +30,15 @@ def load(path: str | os.PathLike[str]) -> Plan | Run:
 def _restore_plan(arrays: storage.Contents) -> Plan:
     if "kinds" in arrays:
         coarse = {key[5:]: value for key, value in arrays.items() if key.startswith("grid_")}
-        return restore_mesh(arrays, _restore_plan(storage.Contents(arrays.path, coarse)))
+        plan = restore_mesh(arrays, _restore_plan(storage.Contents(arrays.path, coarse)))
+    else:
+        plan = _restore_on_a_grid(arrays)
+    names = (name for name in SAVED_ROWS if name in arrays)
+    plan._saved_rows = {name: arrays.checked(name, "f", None, plan.N + 1) for name in names}
+    return plan
+
+
+def _restore_on_a_grid(arrays: storage.Contents) -> Plan:
     checked, plan = arrays.checked, Plan.__new__(Plan)
     states, inputs = (checked(f"{kind}_names", "U", None).tolist() for kind in ("state", "input"))
     counts = tuple(checked("counts", "i", None).tolist())

@@ -153,3 +153,28 @@ def test_mujoco_cart_pole(example):
     e = example("mujoco_cart_pole")
     assert np.array(e.positions)[100:, 0] == pytest.approx(0.5, abs=0.005)
     assert e.forces[-1] == pytest.approx(5, abs=0.05)
+
+
+def test_staged_rocket(example):
+    e = example("staged_rocket")
+    x = np.array([0.0, 0, 1])
+    for part in e.fine.phases:
+        for span in zip(part.time, part.time[1:], strict=False):
+            # Just inside the interval, since the thrust jumps at its ends.
+            inside = np.array(span) + [1e-9, -1e-9]
+            rate = lambda t, x, p=part, i=inside: e.rocket(x, p.at(np.clip(t, *i))[1])  # noqa: E731
+            x = solve_ivp(rate, span, x, rtol=1e-10, atol=1e-12).y[:, -1]
+        height, x = x[0], np.array(e.drop_stage(x))
+    assert -e.fine.cost == pytest.approx(height, rel=1e-6) and e.fine.cost < e.plan.cost
+
+
+def test_learned_model(example):
+    runs = example("learned_model").runs
+    assert abs(runs["learned"].states[0, -1] - 1) < 0.05 < abs(runs["nominal"].states[0, -1] - 1)
+
+
+def test_scenario_tree(example):
+    e = example("scenario_tree")
+    # Each node takes the largest input that the higher gain leaves within the limit.
+    expected = np.minimum(0.5, (1 - e.states[: 2**4 - 1]) / 1.4)
+    assert e.solution[e.u][: 2**4 - 1] == pytest.approx(expected, abs=1e-3)

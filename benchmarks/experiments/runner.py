@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 from ..machine import describe_machine
 from ..output import format_table
@@ -18,11 +19,11 @@ from .record import Record
 from .report import section, tally, write_report
 
 
-def run(names: Sequence[str], out: Path, quick: bool) -> list[str]:
+def run(names: Sequence[str], out: Path, quick: bool, task: Any = None) -> list[str]:
     """Run the experiments one after the other, and return the names of those that failed.
 
     The report keeps the folder's earlier results of other experiments, if they come from the same
-    hardware and versions.
+    hardware and versions. `task` replaces the paper's in the timing experiment.
     """
     machine = describe_machine()
     records = _earlier(out, machine, names)
@@ -31,7 +32,7 @@ def run(names: Sequence[str], out: Path, quick: bool) -> list[str]:
         started = datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC")
         record = records[name] = Record(name, out, quick, machine, started)
         try:
-            _measure(record)
+            _measure(record, *([task] if task else []))
         finally:
             record.save()
             report = write_report([records[n] for n in TITLES if n in records], machine, out)
@@ -54,14 +55,14 @@ def _earlier(out: Path, machine: dict[str, str], names: Sequence[str]) -> dict[s
     return records
 
 
-def _measure(record: Record) -> None:
+def _measure(record: Record, *arguments: Any) -> None:
     started, log = time.perf_counter(), record.out / f"{record.name}_traceback.txt"
     log.unlink(missing_ok=True)
     try:
         with warnings.catch_warnings():
             # The paper's smallest grids are coarse on purpose, and their error is measured.
             warnings.filterwarnings("ignore", ".*errs by .* in one interval", UserWarning)
-            importlib.import_module(f".{record.name}", __package__).run(record)
+            importlib.import_module(f".{record.name}", __package__).run(record, *arguments)
     except KeyboardInterrupt:
         record.outcome = "interrupted"
         raise

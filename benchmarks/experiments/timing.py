@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...controllers import MinimumTime
-from ...plants import van_der_pol
+from ...plants import Plant, van_der_pol
 from ...solvers import InteriorPoint
 from ..output import new_figure
 from .estimates import Estimate, all_hold, fit_growth, geometric_mean, ratio
@@ -25,43 +25,60 @@ _ALMOST_LINEAR = (0.7, 1.3)
 _ABOUT_EQUAL, _SAME_OPTIMUM = 1.5, 1e-4
 
 
-def run(record: Record) -> None:
-    """Time cold solves, draw them, and judge the paper's claims about growth and grids."""
+class Task(NamedTuple):
+    """A move of least time."""
+
+    plant: Plant
+    start: Any
+    target: Any
+    u_bounds: Any
+
+    def problem(self, N: int, **options: Any) -> MinimumTime:
+        """Return the problem with forward Euler, or with the steps of a discrete plant."""
+        rule = "euler" if self.plant.dt is None else None
+        return MinimumTime(self.plant, N, u_bounds=self.u_bounds, integrator=rule, **options)
+
+
+def run(record: Record, own: Task | None = None) -> None:
+    """Time cold solves and draw them. On the paper's task, judge its claims too."""
+    task = own or Task(van_der_pol(), OpenLoop.start, OpenLoop.target, U_BOUNDS)
+    # A search tells how long a user's move takes, as the paper's guess does for its own.
+    tf = float(f"{own.problem(50).solve(own.start, own.target).tf:.2g}") if own else TF_GUESS
+    name = task.plant.name if own else "Van der Pol"
     stride, repetitions = (15, 5) if record.quick else (5, REPETITIONS)
     sizes = range(5, OpenLoop.largest_N + 1, stride)
     record.settings |= {
-        "task": f"Van der Pol, forward Euler, {OpenLoop.start} to {OpenLoop.target}",
+        "task": f"{name}, forward Euler, {task.start} to {task.target}",
         "N": ", ".join(map(str, sizes)),
         "time": f"the whole call of solve; median of {repetitions}, each after an untimed one",
-        "guess": f"cold: the straight line with zero input, over {TF_GUESS} s",
+        "guess": f"cold: the straight line with zero input, over {tf} s",
         "IPOPT": "the paper's differences and dense blocks, with the Lagrangian's Hessian",
         "SQP": "the same differences; OSQP, squared dt terms, the objective's Hessian",
         _OURS: "our defaults: accurate differences and exact patterns",
     }
-    rows = _measure(record, sizes, repetitions)
+    rows = _measure(record, task, tf, sizes, repetitions)
     record.csv(rows)
     record.figure(
         _draw(rows),
         "Left: median solve time, with a band between the quartiles. Right: the part spent on "
         "values and derivatives, and the part spent in the solver. A cross marks a failed solve.",
     )
-    record.table(
-        [_overview(_series(rows, solver, grid)) for solver in _SOLVERS for grid in GRIDS],
-        f"At N = {sizes[-1]}",
-    )
-    judge(record, rows)
+    last = [
+        _overview(_series(rows, solver, grid), not own) for solver in _SOLVERS for grid in GRIDS
+    ]
+    record.table(last, f"{name} at N = {sizes[-1]}")
+    if not own:
+        judge(record, rows)
 
 
-def _measure(record: Record, sizes: range, repetitions: int) -> Rows:
-    plant, calls = van_der_pol(), {}
+def _measure(record: Record, task: Task, tf: float, sizes: range, repetitions: int) -> Rows:
+    calls = {}
     for name, solver in _SOLVERS.items():
         for N in sizes:
             for grid in GRIDS:
-                problem = MinimumTime(
-                    plant, N, u_bounds=U_BOUNDS, grid=grid, integrator="euler", solver=solver
-                )
-                solve = partial(problem.solve, OpenLoop.start, OpenLoop.target, guess="line")
-                calls[name, grid, N] = partial(solve, tf_guess=TF_GUESS, check=False)
+                problem = task.problem(N, grid=grid, solver=solver)
+                solve = partial(problem.solve, task.start, task.target, guess="line")
+                calls[name, grid, N] = partial(solve, tf_guess=tf, check=False)
     return [_row(*key, timed) for key, timed in time_in_turns(record, calls, repetitions).items()]
 
 
@@ -93,14 +110,15 @@ def _solved(rows: Rows, solver: str, grid: str) -> dict[int, Estimate]:
     return {row["N"]: time_of(row) for row in series if row["status"] == "converged"}
 
 
-def _overview(series: Rows) -> dict[str, Any]:
+def _overview(series: Rows, with_paper: bool) -> dict[str, Any]:
     last = series[-1]
+    axis = {"paper: the axis ends at (ms)": OpenLoop.axis_ms.get(last["solver"])}
     return {
         **{key: last[key] for key in ("solver", "grid", "status", "iterations")},
         "median (ms)": last["median_ms"],
         "derivatives (ms)": last["derivatives_ms"],
         "solver (ms)": last["solver_ms"],
-        "paper: the axis ends at (ms)": OpenLoop.axis_ms.get(last["solver"]),
+        **(axis if with_paper else {}),
     }
 
 

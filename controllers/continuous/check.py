@@ -58,7 +58,8 @@ def check_mesh(
             response, points = _respond(phase, p, item, x, shares), item.kind[0]
             x, blocks = response[:-1, -1], [*blocks, response[:-1]]
             errors = np.maximum(errors, abs(x - item.states[-1]))
-            claimed = _running(phase, p, *item.at(state_nodes(points)[1:])) @ radau(points).rows[-1]
+            rates = _running(phase, p, *item.at(state_nodes(points)[1:]))
+            claimed = float(rates @ radau(points).rows[-1])
             cost_error += response[-1, -1] - item.length * claimed
             cost_size += item.length * (abs(claimed) + phase.time_weight)
         (t, planned, u), states = sampled(intervals, shares), np.hstack(blocks)

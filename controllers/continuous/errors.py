@@ -59,6 +59,9 @@ class Errors:
                 broken.append(self._worst(term.misses(known) / size))
         self.constraints = np.max(broken, axis=0)
         self._differentiate(cost)
+        # Where a state rests on its bound too, the costates are not unique and prove nothing.
+        rests = (beyond(x, phase.x_bounds) > -1e-6 * x_size).reshape(rates.shape).all(axis=2)
+        self.wrongly_pinned[rests.any(axis=0)] = False
 
     def _worst(self, values: Array) -> Array:
         """Return each interval's largest value; 1 where a function fails."""

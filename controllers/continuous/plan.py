@@ -58,7 +58,10 @@ class MeshPlan(Plan):
     def _part(self, k: int) -> Plan:
         phases = self._own_phases and self._own_phases[k : k + 1]
         own = self._mesh[k : k + 1], self._params[k : k + 1]
-        return MeshPlan(self._coarse.phases[k], phases, *own, self.solution, self._multipliers)
+        part = MeshPlan(self._coarse.phases[k], phases, *own, self.solution, self._multipliers)
+        nodes = slice(sum(self._counts[:k]), sum(self._counts[: k + 1]) + 1)
+        part._saved_rows = {name: rows[:, nodes] for name, rows in self._saved_rows.items()}
+        return part
 
     def _at_nodes(self, name: str) -> list[Array]:
         """Return each phase's states, inputs or costates at the ends of its intervals."""
@@ -165,6 +168,7 @@ class MeshPlan(Plan):
         arrays |= {"counts": self._counts, "kinds": [item.kind for item in intervals]}
         for name in ("states", "inputs", "costates"):
             arrays[f"node_{name}"] = np.concatenate([getattr(i, name).ravel() for i in intervals])
+        arrays |= self._rows_to_save()
         arrays["widths"] = [(item.states.shape[1], item.inputs.shape[1]) for item in intervals]
         return arrays | {
             "params": self.params,

@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 import math
 import os
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +33,7 @@ from .trajectory import Path
 
 # A plan without its problem keeps the states at these shares of each interval.
 KEPT_SHARES = (1 / 3, 2 / 3)
+SAVED_ROWS = ("algebraic", "costates", "hamiltonian")
 
 
 class SearchReport(NamedTuple):
@@ -48,7 +51,8 @@ class Plan:
     """Inputs that solve a problem, and the states that the model predicts.
 
     Time runs along the last axis. Angles are unwrapped, so they run on without jumps. A plan
-    does not change: its arrays are read-only.
+    does not change: its arrays are read-only. `algebraic`, `costates` and `hamiltonian` are NaN if
+    it has not converged.
 
     Attributes
     ----------
@@ -70,6 +74,7 @@ class Plan:
     _inner: Array
     _cost: float
     _saved_sizes: tuple[int, ...] = ()
+    _saved_rows: Mapping[str, Array] = MappingProxyType({})
 
     def __init__(self, horizon: Horizon, solution: Solution, ends: Ends) -> None:
         self._hold(Result.of(horizon, solution, ends))
@@ -175,6 +180,8 @@ class Plan:
         )
         if self._problem is None:
             part._inner = self._inner[..., node : node + self._counts[k]]
+            nodes = slice(node, node + self._counts[k] + 1)
+            part._saved_rows = {name: rows[:, nodes] for name, rows in self._saved_rows.items()}
         elif k:
             part.plant = self._problem.phases[part._first].own_plant
         return part
@@ -230,6 +237,8 @@ class Plan:
     @derived
     def algebraic(self) -> Array:
         """The algebraic states at the grid points, under the input that begins or ends there."""
+        if self._problem is None or not self.converged:
+            return self._kept("algebraic", len(getattr(self.plant, "algebraic_names", ())))
         blocks = []
         for phase, time, x, u, params in self._nodes():
             plant = phase.own_plant.with_params(params)
@@ -237,25 +246,33 @@ class Plan:
             blocks.append(np.column_stack([plant.algebraic(*point) for point in points]))
         return joined(blocks)
 
+    def _kept(self, name: str, rows: int) -> Array:
+        """Return what a file has held for the grid points, or else NaN."""
+        return self._saved_rows.get(name, np.full((rows, self.N + 1), np.nan))
+
+    def _rows_to_save(self) -> dict[str, Array]:
+        rows = {name: np.atleast_2d(getattr(self, name)) for name in SAVED_ROWS}
+        return {name: values for name, values in rows.items() if np.isfinite(values).any()}
+
     def _costates(self) -> list[Array]:
-        if not self.converged:
-            raise ModelError(
-                f"only an optimum has costates, but the plan is {self.solution.status}"
-            )
         parts = self._parts()
         # The solver's cost may have been the sum of dt squared, whose slope by tf is 2 dt.
-        factor = 0.5 / self.dt if parts[0].phase.squared_time else 1.0
+        factor = 0.5 / self.dt if parts[0].phase.squared_time and self.dt else 1.0
         pairs = zip(parts, self._scales, strict=True)
         return [factor * costates_of(part, parts[0].path.states[0], s) for part, s in pairs]
 
     @derived
     def costates(self) -> Array:
         """The slope of the cost to go by the state, with a column per grid point."""
+        if self._problem is None or not self.converged:
+            return self._kept("costates", len(self.states))
         return joined([rows[:n] for rows, n in zip(self._costates(), self._sizes(), strict=True)])
 
     @derived
     def hamiltonian(self) -> Array:
         """The cost per time, `time_weight` included, plus the costates times the rates."""
+        if self._problem is None or not self.converged:
+            return self._kept("hamiltonian", 1)[0]
         pairs = zip(self._nodes(), self._costates(), strict=True)
         return joined([hamiltonian_of(*nodes, costates)[None] for nodes, costates in pairs])[0]
 
@@ -399,6 +416,7 @@ class Plan:
         arrays["inner_states"] = [self._within(k, np.full(self.N, share)) for share in KEPT_SHARES]
         arrays |= {"counts": self._counts, "ends": self._ends.points, "search": self.search}
         arrays["sizes"] = self._sizes() if len(set(self._sizes())) > 1 else None
+        arrays |= self._rows_to_save()
         return arrays | solution_arrays(self.solution) | layout_arrays(self._layouts)
 
     def _repr_html_(self) -> str:

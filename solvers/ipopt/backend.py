@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import logging
 import math
 import numbers
 import os
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -102,6 +104,10 @@ class Ipopt(Solver):
     def _run(self, workspace: Workspace, request: Request) -> Outcome:
         s = workspace.scaled
         options = self._options(request, s.infeasibility, bool(s.p.all_scaled))
+        if options.get("linear_solver") == "ma97" and not _has_ma97(options.get("hsllib")):
+            raise ModelError(
+                "IPOPT cannot run with linear_solver='ma97', which needs HSL's library"
+            )
         with _exclusive_and_quiet(), interruptible():
             calls = Callbacks.of(workspace)
             calls.begin(request.deadline)
@@ -221,6 +227,16 @@ def _conclude(calls: Callbacks, result: dict[str, Any], tolerance: float) -> str
     return (
         "infeasible" if code == _RESTORATION_FAILED and violation > 1e3 * tolerance else "stalled"
     )
+
+
+def _has_ma97(library: str | None) -> bool:
+    """Look for MA97 ourselves, since IPOPT 3.14 crashes if it fails to load it."""
+    suffix = {"win32": "dll", "darwin": "dylib"}.get(sys.platform, "so")
+    for path in (library or f"libhsl.{suffix}", sys.modules["cyipopt.ipopt_wrapper"].__file__):
+        with contextlib.suppress(OSError):
+            if hasattr(ctypes.CDLL(path), "ma97_default_control_d"):
+                return True
+    return False
 
 
 def _checked(options: Any) -> dict[str, Any]:

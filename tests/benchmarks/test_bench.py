@@ -115,7 +115,8 @@ def test_no_guess(table):
 
 @needs_casadi
 def test_startup(table):
-    ours, *peers, first_plan = table("startup")
+    ours, *peers, first_plan, script, _ = table("startup")
+    assert 50 < float(script["MB"]) < 500
     assert ours["verdict"] == ""
     quicker = [float(ours["seconds"]) < float(peer["seconds"]) for peer in peers]
     assert [peer["verdict"] for peer in peers] == ["we won" if q else "we lost" for q in quicker]

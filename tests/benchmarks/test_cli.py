@@ -160,3 +160,19 @@ def test_sparsity_of_a_users_plant_on_both_grids(folder):
     assert table["Hessian entries, exact"]["local"] == str(2 * (3 + 2))
     assert (folder / "out" / "sparsity_patterns.png").exists()
     assert (folder / "out" / "sparsity_local" / "kkt.mtx").exists()
+
+
+def test_the_timing_figure_for_a_plant_of_ones_own(tmp_path, monkeypatch):
+    from click.testing import CliRunner
+
+    from hyperocp.benchmarks.cli import main
+
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "sleds.py").write_text("def sled(x, u):\n    return x[1], u[0]\n")
+    own = "--plant sleds:sled --states 2 --inputs 1 --start 0,0 --target 1,0 --u-max 4 --quick"
+    assert CliRunner().invoke(main, f"reproduce {own}").exit_code == 2
+    assert CliRunner().invoke(main, f"reproduce timing {own}").exit_code == 0
+    report = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "sled at N" in report and "Proposition 2" not in report
+    rows = [line.split(",") for line in (tmp_path / "out" / "timing.csv").read_text().splitlines()]
+    assert [float(row[4]) for row in rows if row[2] == "80"] == pytest.approx(6 * [1], rel=1e-3)

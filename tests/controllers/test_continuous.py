@@ -34,6 +34,7 @@ def test_switching_times_and_a_constant_hamiltonian(tmp_path):
     fine.save(tmp_path / "fine.npz")
     for twin in (load(tmp_path / "fine.npz"), pickle.loads(pickle.dumps(fine))):
         assert np.vstack(twin.at([0.3, 1])) == pytest.approx(np.vstack(fine.at([0.3, 1])))
+        assert twin.costates == pytest.approx(fine.costates)
         assert (twin.cost, *twin.switches) == (fine.cost, *fine.switches)
         assert problem.solve([0, 0], [0.8, 0], guess=twin).N == 50
 

@@ -335,7 +335,9 @@ def test_ctrl_c_ends_the_workers_of_a_script_that_has_no_main_guard(tmp_path):
     while len(list(tmp_path.glob("*.pid"))) < 2 and script.poll() is None:
         time.sleep(0.05)
     os.killpg(script.pid, signal.SIGINT)
-    assert script.communicate(timeout=50)[0] == "top level\ninterrupted\n"
+    lines = script.communicate(timeout=50)[0].splitlines()
+    # loky's resource tracker may warn of a semaphore that it and a dying worker both remove.
+    assert [line for line in lines if "warn" not in line.lower()] == ["top level", "interrupted"]
     for marker in tmp_path.glob("*.pid"):
         with pytest.raises(ProcessLookupError):
             os.kill(int(marker.stem), 0)

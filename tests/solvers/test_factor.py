@@ -54,6 +54,7 @@ class System:
         p.component, p.row_position = np.flatnonzero(variables), np.flatnonzero(rows)
         p.row_edge = np.searchsorted(self.edge[rows], self.edge[rows])
         p.is_inequality = np.zeros(p.m, bool)
+        p.lower, p.upper = np.full(len(self.H), -np.inf), np.full(len(self.H), np.inf)
         p.jacobian_row, p.jacobian_column = map(np.ascontiguousarray, np.nonzero(J))
         p.jacobian, p.is_leading = J[J != 0], self.leading[rows][:, variables][J != 0]
         # Each entry comes as two halves, because triplets at one place add up.
