@@ -101,8 +101,8 @@ def _whole_scripts(rounds: int) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         env = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
         calls = [partial(in_fresh_process, s + _MEMORY, env=env) for s in (_README, _IN_CASADI)]
-        sizes = [call() for call in calls]
         ours, theirs = in_turns(calls, 0.0, rounds)
+        sizes = [call() for call in calls]
     wait = "a whole script with the README's plan"
     verdicts = f"{ours / theirs:.1f} times as long: {at_most(ours / theirs, _SCRIPT_RATIO)}", ""
     sides = zip(("hyperocp", "CasADi + IPOPT"), (ours, theirs), sizes, verdicts, strict=True)

@@ -61,8 +61,9 @@ _SLOW = 0.3
 _LARGEST_DRIFT = 0.1
 # A subproblem far from the solution needs no smaller error than this.
 _ROUGHLY = 1e-4
-# A step that leaves a larger scaled violation has outrun its linearisation, unless it has gained.
-_ASTRAY = 0.1
+# A step has outrun its linearisation if it gains nothing, and leaves a larger scaled violation or
+# is longer than this. Gauss-Newton would then swing from bound to bound.
+_ASTRAY, _LONG = 0.1, 0.2
 # After a step with so many iterations of Gauss-Newton, so many steps begin with the exact Hessian.
 _TOO_MANY, _EXACT_STEPS = 5, 10
 
@@ -206,11 +207,16 @@ def _note_progress(it: Iterate) -> None:
 
 
 @compiled
+def _is_local(it: Iterate) -> bool:
+    return infeasibility(it) < _ASTRAY and it.share * it.length < _LONG
+
+
+@compiled
 def _stop_early(it: Iterate) -> int:
     """Keep as much of the last step as leaves the functions defined and the model of use."""
     while True:
         is_defined = evaluate(it, VALUES)
-        if is_defined and (_has_lower_merit(it) or infeasibility(it) < _ASTRAY):
+        if is_defined and (_has_lower_merit(it) or _is_local(it)):
             return UNFINISHED
         if it.share <= _SHORTEST_SHARE:
             return UNFINISHED if is_defined else INVALID

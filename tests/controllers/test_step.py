@@ -161,3 +161,24 @@ def test_an_error_in_a_signal_leaves_the_controller_usable():
         mpc.step([0, 0], [9, 0])
     limits.append(0.05)
     assert mpc.step([0, 0], [9, 0]).plan.states[1].max() == pytest.approx(0.05, abs=1e-6)
+
+
+def test_one_iteration_does_not_swing_between_the_bounds_on_a_curved_model():
+    rng = np.random.default_rng(0)
+    first, offset = rng.normal(size=(32, 5)) / 5**0.5, 0.1 * rng.normal(size=32)
+    second, shift = rng.normal(size=(32, 32)) / 32**0.5, 0.1 * rng.normal(size=32)
+    last = 0.3 * rng.normal(size=(2, 32)) / 32**0.5
+
+    def ramp(z):
+        return (z + np.sqrt(z * z + 1e-3)) / 2
+
+    def pole(x, u):
+        sine, cosine = np.sin(x[1]), np.cos(x[1])
+        push = (u[0] + 0.1 * sine * (0.8 * x[3] ** 2 - 9.81 * cosine)) / (1 + 0.1 * sine**2)
+        net = last @ ramp(second @ ramp(first @ np.concatenate((x, u)) + offset) + shift)
+        return x[2], x[3], push + net[0], (9.81 * sine - push * cosine) / 0.8 + net[1]
+
+    plant, weights = Plant(pole, 4, 1), ([10, 10, 0.1, 0.1], 0.01)
+    controller = TrackingMPC(plant, 20, 0.05, *weights, u_bounds=(-10, 10), iterations=1)
+    run = simulate(plant, controller, [0.5, 0.2, 0, 0], np.zeros(4), 2.5)
+    assert abs(run.inputs[0, -10:]).max() < 3 and abs(run.states[1, -1]) < 0.1
