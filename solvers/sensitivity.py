@@ -91,7 +91,9 @@ def sensitivity(graph: Graph, point: Point, of: Indices, by: Indices) -> Array:
     return found[:, order.ravel()].reshape(of.shape + by.shape)
 
 
-def covariance(graph: Graph, point: Point, first: Indices, second: Indices) -> Array:
+def covariance(
+    graph: Graph, point: Point, first: Indices, second: Indices, warns: bool = True
+) -> Array:
     """Return the covariance of two sets of values. The factors are kept for the next call."""
     check_size(first.size, second.size, "the covariance")
     with graph.lock:
@@ -107,7 +109,7 @@ def covariance(graph: Graph, point: Point, first: Indices, second: Indices) -> A
             optimum = Optimum(graph, point, first.ravel()[:0], gauss_newton=True)
             last = evaluator.last = point.values, program.layouts, optimum
         found = last[2].covariance(first.ravel(), second.ravel())
-        if not np.isfinite(found).all():
+        if warns and not np.isfinite(found).all():
             loose = np.intersect1d(last[2].undetermined, np.union1d(first, second))
             message = f"The edges do not determine {_listed(graph.vertex_at, loose)}"
             warnings.warn(

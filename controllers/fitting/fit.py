@@ -11,7 +11,8 @@ import numpy as np
 from ...hypergraph import Function, Graph, ModelError, least_squares
 from ...hypergraph.arguments import Array, as_vector
 from ...plants import Plant, as_plant
-from ...solvers import SensitivityWarning, Solver, solve
+from ...solvers import SensitivityWarning, Solver, sensitivity, solve
+from ...solvers.optimum import Point
 from ..problem.bounds import as_param_bounds
 from ..problem.terms import takes
 from .experiment import Experiment, Record, checked
@@ -120,8 +121,9 @@ def fit(
 
     count = sum(np.count_nonzero(~np.isnan(record.outputs)) for record in records)
     count -= np.count_nonzero(~fixed) + sum(np.isnan(record.start).sum() for record in records)
-    with warnings.catch_warnings(action="ignore", category=SensitivityWarning):
-        covariance = solution.covariance(vertex)
+    point = Point(solution.values, solution.multipliers, solution.bound_multipliers)
+    places = sensitivity.positions_of(vertex)
+    covariance = sensitivity.covariance(graph, point, places, places, warns=False)
     factor = 1.0 if noise is not None else solution.cost / count if count > 0 else np.nan
     names = plant.state_names if measurement is None else tuple(f"y{k + 1}" for k in range(size))
     kept = slice(0 if plant.params is None else None)

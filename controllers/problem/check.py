@@ -224,14 +224,17 @@ def _broken_edges(
 
 
 def term_arguments(
-    part: PlannedPhase, key: str, time: Array, states: Array, start: Array
+    part: PlannedPhase, key: str, time: Array, states: Array, start: Array, at_stages: bool = False
 ) -> dict[Any, Any]:
-    """Return what a term reads along a response, which has equally many points per interval."""
+    """Return what a term reads along a response, which has equally many points per interval.
+
+    A constraint that could hold anywhere is read at all points, unless it is wanted `at_stages`.
+    """
     term, N = part.terms[key], len(part.path.steps)
     count = (len(time) - 1) // N
     tables = any(isinstance(a, Signal) and not callable(a.value) for a in term.arguments)
     anywhere = term.is_hard and term.variables <= {stage.x, stage.u}
-    anywhere = anywhere and not tables and not term.terminal
+    anywhere = anywhere and not (tables or term.terminal or at_stages)
     points = np.arange(len(time)) if anywhere else count * np.arange(N + 1)
     if not anywhere and not term.terminal:
         points = points[term.first : term.first + N - term.missing]

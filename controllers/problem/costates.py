@@ -18,9 +18,9 @@ from .trajectory import Scales
 def _slopes(part: PlannedPhase, key: str, by: stage, start: Array, scales: Scales) -> Array:
     """Return the slope of a term's part of the Lagrangian by one state, for each of its edges."""
     term, series = part.terms[key], part.path.series or {}
-    known = term_arguments(part, key, part.time, part.path.states.T, start)
-    known |= {item: part.data[item.name].T for item in term.arguments if isinstance(item, Field)}
-    count = known[by].shape[1]
+    known = term_arguments(part, key, part.time, part.path.states.T, start, at_stages=True)
+    count, fields = known[by].shape[1], (a for a in term.arguments if isinstance(a, Field))
+    known |= {item: part.data[item.name][:count].T for item in fields}
 
     def lagrangian(points: Array) -> Array:
         copies = points.shape[1] // count

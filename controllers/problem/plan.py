@@ -34,6 +34,8 @@ from .trajectory import Path
 # A plan without its problem keeps the states at these shares of each interval.
 KEPT_SHARES = (1 / 3, 2 / 3)
 SAVED_ROWS = ("algebraic", "costates", "hamiltonian")
+# A larger plan is saved without its costates, which would take far more memory than it does.
+_MOST_SLOPES = 1_000_000
 
 
 class SearchReport(NamedTuple):
@@ -239,6 +241,8 @@ class Plan:
         """The algebraic states at the grid points, under the input that begins or ends there."""
         if self._problem is None or not self.converged:
             return self._kept("algebraic", len(getattr(self.plant, "algebraic_names", ())))
+        if not any(phase.own_plant.algebraic_names for phase in self._phases()):
+            return self._kept("algebraic", 0)
         blocks = []
         for phase, time, x, u, params in self._nodes():
             plant = phase.own_plant.with_params(params)
@@ -251,7 +255,9 @@ class Plan:
         return self._saved_rows.get(name, np.full((rows, self.N + 1), np.nan))
 
     def _rows_to_save(self) -> dict[str, Array]:
-        rows = {name: np.atleast_2d(getattr(self, name)) for name in SAVED_ROWS}
+        is_cheap = self.states.size * len(self.states) <= _MOST_SLOPES
+        names = SAVED_ROWS if is_cheap else SAVED_ROWS[:1]
+        rows = {name: np.atleast_2d(getattr(self, name)) for name in names}
         return {name: values for name, values in rows.items() if np.isfinite(values).any()}
 
     def _costates(self) -> list[Array]:

@@ -156,3 +156,22 @@ def test_a_dae_that_has_no_solution_says_why():
     pinned = Plant(lambda x, z, u: z + u, residual=lambda x, z, u: x - 1, **options)
     with pytest.raises(ModelError, match="index is above 1"):
         MinimumTime(pinned, 5, u_bounds=(0, 1)).solve([1], [2])
+
+
+@pytest.mark.parametrize("integrator", ["rk4", "trapezoidal", "radau"])
+def test_the_first_costate_is_the_slope_of_the_cost_whatever_the_edges_read(integrator, tmp_path):
+    options = {"tf": 3, "running_cost": lambda t, x, u: (1 + t) * u[0] ** 2, "du_bounds": (-1, 1)}
+    problem = OptimalControl(CART, 12, integrator=integrator, **options)
+    wave, limit = problem.add_signal("wave", np.sin), problem.add_parameter("limit", 0.6)
+    mixed = inequality(lambda x, u, limit: u[0] + 0.3 * x[1] - limit)
+    problem.add_stage_edge(mixed, stage.x, stage.u, limit)
+    problem.add_stage_edge(inequality(lambda x, u: x[1] + u[0] - 0.6), stage.x, stage.u, soft=0.1)
+    misfit = least_squares(lambda x, x_next, wave, a, b: (x_next[0] + x[1] - wave, a[0] - b[0]))
+    problem.add_stage_edge(misfit, stage.x, stage.x_next, wave, stage.u_previous, stage.u_next)
+    plan = problem.solve([0, 0], [1, 0])
+    costs = [
+        [problem.solve(k * x, [1, 0], guess=plan).cost for k in (-1e-4, 1e-4)] for x in np.eye(2)
+    ]
+    plan.save(tmp_path / "plan.npz")
+    slopes = np.diff(costs)[:, 0] / 2e-4
+    assert load(tmp_path / "plan.npz").costates[:, 0] == pytest.approx(slopes, rel=1e-3)
