@@ -7,7 +7,6 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ...hypergraph.arguments import Array
 from ..problem.integrators import Collocation, collocation
@@ -20,7 +19,7 @@ LOW, HIGH, SINGULAR = (5, 3), (9, 6), (9, 4)
 @functools.cache
 def radau(points: int) -> Collocation:
     """Return the rule Radau IIA with so many points."""
-    roots = legendre.legroots([*(points - 1) * [0], -1, 1]).real
+    roots = np.polynomial.legendre.legroots([*(points - 1) * [0], -1, 1]).real
     return collocation((*((np.sort(roots)[:-1] + 1) / 2).tolist(), 1.0))
 
 
@@ -38,7 +37,7 @@ def input_nodes(count: int) -> Array:
 
 def to_legendre(nodes: Array) -> Any:
     """Return the matrix that turns values at the nodes into Legendre coefficients."""
-    return np.linalg.inv(legendre.legvander(2 * nodes - 1, len(nodes) - 1))
+    return np.linalg.inv(np.polynomial.legendre.legvander(2 * nodes - 1, len(nodes) - 1))
 
 
 @functools.cache
@@ -48,7 +47,9 @@ def _inverse(count: int, of_states: bool) -> Array:
 
 def basis(count: int, shares: Any, of_states: bool = False) -> Array:
     """Return the weights of so many nodes, with a row for each share."""
-    return legendre.legvander(2 * np.asarray(shares) - 1, count - 1) @ _inverse(count, of_states)
+    return np.polynomial.legendre.legvander(2 * np.asarray(shares) - 1, count - 1) @ _inverse(
+        count, of_states
+    )
 
 
 class Interval(NamedTuple):

@@ -180,7 +180,9 @@ def _null_space(changes: list[Array]) -> Array:
     if min(map(len, changes)) < 1.2 * products:
         return np.empty((0, products))
     rows = np.vstack(changes)
-    typical = np.median(np.abs(rows), axis=0)
+    # np.median would import numpy.ma, which a first plan has no other use for.
+    middle = [(len(rows) - 1) // 2, len(rows) // 2]
+    typical = np.sort(np.abs(rows), axis=0)[middle].mean(axis=0)
     typical = np.where(typical > 0, typical, np.abs(rows).max(axis=0))
     typical[typical == 0] = 1.0
     rows = rows / typical
