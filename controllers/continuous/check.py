@@ -9,7 +9,7 @@ import numpy as np
 
 from ...hypergraph import ModelError
 from ...hypergraph.arguments import Array
-from ..problem.check import BrokenBound, BrokenEdge, PlanCheck, broken_bounds, verdict, worst
+from ..problem.check import PlanCheck, broken_bounds, verdict, worst
 from ..problem.phase import Phase
 from ..problem.terms import stage
 from .mesh import Interval, Mesh, radau, sampled, state_nodes
@@ -75,14 +75,4 @@ def check_mesh(
         misses = np.nan_to_num(phase.plant.difference(x, ends[number]))
         times.append(t)
         responses.append(states)
-    report = PlanCheck(
-        float(np.linalg.norm(misses)),
-        misses,
-        tuple(broken for broken, _ in found if isinstance(broken, BrokenBound)),
-        np.concatenate(times),
-        np.hstack(responses),
-        tuple(broken for broken, _ in found if isinstance(broken, BrokenEdge)),
-        state_error=float(errors.max()),
-        cost_error=abs(float(cost_error)),
-    )
-    return verdict(report, errors, cost_size, found, tolerance)
+    return verdict(times, responses, misses, errors, (cost_error, cost_size), found, tolerance)

@@ -172,6 +172,23 @@ def check_plan(parts: Sequence[PlannedPhase], samples: int, tolerance: float | N
             for i in np.flatnonzero(np.abs(misses) > _ROUNDING * ranges).tolist():
                 missed = BrokenEdge(f"via[{number}]", i, float(time[-1]), float(abs(misses[i])))
                 found.append((missed, _MISS / _BREAK * ranges[i]))
+    return verdict(times, responses, misses, errors, (cost_error, cost_size), found, tolerance)
+
+
+def verdict(
+    times: list[Array],
+    responses: list[Array],
+    misses: Array,
+    errors: Array,
+    cost: tuple[float, float],
+    found: list[_Finding],
+    tolerance: float | None,
+) -> PlanCheck:
+    """Report on the phases' true responses, and decide whether the check has passed.
+
+    `errors` are those of each state, and `cost` is the cost's error and its size.
+    """
+    cost_error, cost_size = cost
     report = PlanCheck(
         float(np.linalg.norm(misses)),
         misses,
@@ -182,17 +199,6 @@ def check_plan(parts: Sequence[PlannedPhase], samples: int, tolerance: float | N
         state_error=float(errors.max()),
         cost_error=abs(float(cost_error)),
     )
-    return verdict(report, errors, cost_size, found, tolerance)
-
-
-def verdict(
-    report: PlanCheck,
-    errors: Array,
-    cost_size: float,
-    found: list[_Finding],
-    tolerance: float | None,
-) -> PlanCheck:
-    """Decide whether a check has passed. `errors` are those of each state."""
     if tolerance is not None:
         return replace(report, passed=report._largest <= tolerance)
     passed = (
